@@ -1,0 +1,1 @@
+"""The `physgl` command: verbs, config to objects, exit status."""

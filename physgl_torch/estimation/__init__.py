@@ -1,0 +1,1 @@
+"""From a feeder and its readings to impedances with error bars."""

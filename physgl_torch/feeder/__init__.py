@@ -1,0 +1,1 @@
+"""The network as plain arrays; OpenDSS in and out; built-in feeders."""

@@ -1,0 +1,115 @@
+"""Lines, fixed elements, loads and controls, read from a solved OpenDSS engine in its own node numbers."""
+
+import numpy as np
+
+from physgl_torch.feeder.network import Control, Element, Line, Load
+from physgl_torch.feeder.script import Engine
+
+_PASSIVE = {"line", "transformer", "autotrans", "capacitor", "reactor", "fault", "gictransformer"}
+# These watch or command other elements and carry no current themselves.
+_WITHOUT_CURRENT = {
+    *("energymeter", "monitor", "fmonitor", "sensor", "fuse", "relay", "recloser"),
+    *("regcontrol", "capcontrol", "swtcontrol", "invcontrol", "expcontrol", "storagecontroller", "gendispatcher"),
+}
+
+
+def _nodes(engine: Engine) -> np.ndarray:
+    """(terminals, conductors) of the active element."""
+    return np.asarray(engine.CktElement.NodeRef(), dtype=int).reshape(engine.CktElement.NumTerminals(), -1) - 1
+
+
+def _admittance(engine: Engine) -> np.ndarray:
+    flat = np.asarray(engine.CktElement.YPrim(), dtype=float).view(complex)
+    size = round(len(flat) ** 0.5)
+    return flat.reshape(size, size, order="F")
+
+
+def read_network(engine: Engine) -> tuple[list[Line], list[Element], dict[str, np.ndarray]]:
+    """Lines to estimate, elements of fixed admittance, and the nodes of every source or other active element."""
+    lines = []
+    for _ in engine.Lines:
+        if engine.Lines.IsSwitch() or engine.CktElement.IsOpen(1, 0) or engine.CktElement.IsOpen(2, 0):
+            continue
+        # The primitive matrix is right for geometries and mixed units, where the RMatrix property is not.
+        y = _admittance(engine)
+        n = len(y) // 2
+        z = np.linalg.inv(-y[:n, n:])
+        code = engine.Lines.LineCode() or engine.Lines.Geometry()
+        lines.append(Line(engine.Lines.Name().lower(), code, _nodes(engine), (z + z.T) / 2, y[:n, :n] + y[:n, n:]))
+
+    estimated = {f"line.{line.name}" for line in lines}
+    elements, active = [], {}
+    for name in map(str.lower, engine.Circuit.AllElementNames()):
+        kind = name.partition(".")[0]
+        if name in estimated or kind == "load" or kind in _WITHOUT_CURRENT:
+            continue
+        engine.Circuit.SetActiveElement(name)
+        if not engine.CktElement.Enabled():
+            continue
+        if kind in _PASSIVE:
+            elements.append(Element(name, _nodes(engine), _admittance(engine)))
+        else:
+            active[name] = _nodes(engine)
+    return lines, elements, active
+
+
+def read_loads(engine: Engine) -> list[Load]:
+    """The enabled loads, each as one port for each of its phases."""
+    loads = []
+    for _ in engine.Loads:
+        nodes, phases = _nodes(engine)[0], engine.Loads.Phases()
+        returns = np.roll(nodes, -1)[:phases] if engine.Loads.IsDelta() else np.full(phases, nodes[-1])
+        bus = engine.CktElement.BusNames()[0].partition(".")[0].lower()
+        ports = np.column_stack([nodes[:phases], returns])
+        loads.append(Load(engine.Loads.Name().lower(), bus, ports, engine.Loads.kW(), engine.Loads.kvar()))
+    return loads
+
+
+def read_controls(engine: Engine, elements: list[Element]) -> list[Control]:
+    """Regulators and shunt capacitors among these elements. Leaves the engine's capacitors changed."""
+    by_name = {element.name: element for element in elements}
+    windings = {engine.RegControls.Transformer().lower(): engine.RegControls.TapWinding() for _ in engine.RegControls}
+    regulators = [
+        _regulator(engine, by_name[f"transformer.{name}"], winding)
+        for name, winding in windings.items()
+        if f"transformer.{name}" in by_name
+    ]
+    shunts = [e for e in elements if e.name.startswith("capacitor.") and (len(e.nodes) == 1 or e.nodes[1].max() < 0)]
+    return [control for control in regulators + _capacitors(engine, shunts) if control.highest > control.lowest]
+
+
+def _regulator(engine: Engine, element: Element, winding: int) -> Control:
+    """A tap divides its winding's rows and columns of the primitive matrix by the turns ratio."""
+    unit = engine.Transformers
+    unit.Name(element.name.partition(".")[2])
+    unit.Wdg(winding)
+    step = (unit.MaxTap() - unit.MinTap()) / max(unit.NumTaps(), 1) or 1.0
+    start = round((unit.Tap() - (unit.MaxTap() + unit.MinTap()) / 2) / step)
+    reach = max(unit.NumTaps() // 2, abs(start))
+    scale = np.ones((2 * reach + 1, *element.nodes.shape))
+    scale[:, winding - 1] = (unit.Tap() / (unit.Tap() + step * (np.arange(-reach, reach + 1) - start)))[:, None]
+    scale = scale.reshape(len(scale), -1)
+    return Control(element.name, -reach, start, element.y_siemens * (scale[:, :, None] * scale[:, None, :] - 1))
+
+
+def _capacitors(engine: Engine, banks: list[Element]) -> list[Control]:
+    """Switch every bank through its steps, and note its admittance at each."""
+    steps, starts = {}, {}
+    for bank in banks:
+        engine.Capacitors.Name(bank.name.partition(".")[2])
+        steps[bank] = engine.Capacitors.NumSteps()
+        starts[bank] = 0 if engine.CktElement.IsOpen(1, 0) else int(sum(engine.Capacitors.States()))
+    changes = {bank: [-bank.y_siemens] for bank in banks}
+    for on in range(1, max(steps.values(), default=0) + 1):
+        reaching = [bank for bank in banks if steps[bank] >= on]
+        for bank in reaching:
+            engine.Capacitors.Name(bank.name.partition(".")[2])
+            engine.CktElement.Close(1, 0)
+            engine(f"Edit {bank.name} states={[1] * on + [0] * (steps[bank] - on)}")
+        engine.Solution.BuildYMatrix(2, False)
+        for bank in reaching:
+            engine.Circuit.SetActiveElement(bank.name)
+            changes[bank].append(_admittance(engine) - bank.y_siemens)
+    for bank in banks:
+        changes[bank][starts[bank]] = np.zeros_like(bank.y_siemens)
+    return [Control(bank.name, 0, starts[bank], np.array(changes[bank])) for bank in banks]

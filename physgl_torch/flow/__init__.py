@@ -1,0 +1,1 @@
+"""Three-phase power flow as a differentiable graph network."""

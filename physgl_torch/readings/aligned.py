@@ -1,0 +1,43 @@
+"""Measurements on one time axis, in the units of the model."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+
+@dataclass(frozen=True, eq=False)
+class Boundary:
+    """Measurements at one end of a line, where a feeder is cut into partitions. NaN marks a gap."""
+
+    line: str
+    bus: str
+    volts: np.ndarray  # (steps, 3) complex, to ground
+    p_kw: np.ndarray  # (steps, 3), from the bus into the line
+    q_kvar: np.ndarray
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Readings:
+    """What meters and SCADA measured. Consumption is positive, and NaN marks a gap: nothing here is guessed."""
+
+    times: pd.DatetimeIndex  # (steps,) rising; steps that nobody measured are absent
+    meter_names: tuple[str, ...]  # as the user spells them; a load may have no meter, or several
+    meter_load: np.ndarray  # (meters,) index into Feeder.loads
+    meter_nodes: np.ndarray  # (meters, 2) the node pair that each meter reads across
+    p_kw: np.ndarray  # (steps, meters)
+    q_kvar: np.ndarray  # (steps, meters); all NaN for a meter that does not report it
+    v_volt: np.ndarray  # (steps, meters)
+    source_volts: np.ndarray | None = None  # (steps, 3) complex, to ground
+    positions: np.ndarray | None = None  # (steps, controls) of Feeder.controls, NaN where unknown
+    boundaries: tuple[Boundary, ...] = ()
+    warnings: tuple[str, ...] = ()
+
+    def __repr__(self) -> str:
+        return f"Readings({len(self.meter_names)} meters, {len(self.times)} steps from {self.times[0]})"
+
+    @property
+    def follows(self) -> np.ndarray:
+        """(steps,) whether each step comes one usual interval after the step before it."""
+        gaps = np.diff(self.times.as_unit("ms").asi8)
+        return np.append(False, gaps <= 1.5 * np.median(gaps)) if len(gaps) else np.zeros(1, bool)

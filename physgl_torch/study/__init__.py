@@ -1,0 +1,1 @@
+"""Simulated cases, the scores of the paper and batched experiments."""
