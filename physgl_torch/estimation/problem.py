@@ -1,0 +1,114 @@
+"""What an estimator is given, and what it gives back."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Protocol
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from physgl_torch.estimation.journal import Journal
+from physgl_torch.feeder.network import Feeder
+from physgl_torch.flow.device import tensor
+from physgl_torch.flow.model import PowerFlowGNN
+from physgl_torch.flow.transition import Transition
+
+if TYPE_CHECKING:
+    from physgl_torch.estimation.faults import Faults
+    from physgl_torch.estimation.noise import Noise
+    from physgl_torch.estimation.prior import Prior
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Problem:
+    """Screened readings, with a power for every load at every step."""
+
+    feeder: Feeder  # its `meter_nodes` are those of the readings, and its impedances are the records
+    meter_load: np.ndarray  # (meters,)
+    p_kw: np.ndarray  # (steps, loads)
+    q_kvar: np.ndarray
+    guessed: np.ndarray  # (steps, loads) where the power stands in for a missing reading
+    v_volt: np.ndarray  # (steps, meters), NaN where missing or rejected
+    source_volts: np.ndarray  # (steps, 3) complex
+    source_measured: bool  # if not, `source_volts` is the model's own, at every step
+    follows: np.ndarray  # (steps,) whether a step comes one interval after the one before
+    held_out: np.ndarray  # (steps,) kept back, to test the result
+    positions: np.ndarray | None = None  # (steps, controls) whole numbers; None while no control moves
+    positions_given: np.ndarray | None = None  # (steps, controls) where the user's table says so
+    moves: tuple[tuple[int, int], ...] = ()  # (index into `rephase.spurs` of the records, phase choice) applied
+    flags: dict[int, str] = field(default_factory=dict)  # by meter
+    warnings: tuple[str, ...] = ()
+    seed: int = 0
+
+    @property
+    def nominal_volt(self) -> np.ndarray:
+        """(meters,) the base of each meter's per-unit voltage."""
+        return self.feeder.nominal_volts(self.feeder.meter_nodes)
+
+    def inputs(self, device: torch.device, steps: slice | np.ndarray = slice(None)) -> list[Tensor]:
+        """The arguments of `PowerFlowGNN` at these steps."""
+        arrays = (self.p_kw, self.q_kvar, self.source_volts, self.positions)
+        return [tensor(array[steps], device) for array in arrays if array is not None]
+
+
+@dataclass(frozen=True)
+class Context:
+    """The choices that go with an estimator."""
+
+    prior: "Prior"
+    noise: "Noise"
+    faults: "Faults"
+    transition: Transition | str
+    device: torch.device
+    journal: Journal
+
+
+@dataclass(frozen=True, eq=False)
+class Uncertainty:
+    """The posterior around an estimate."""
+
+    r_std_ohm: np.ndarray  # (entries,)
+    x_std_ohm: np.ndarray
+    determined: np.ndarray  # (lines,) share of the prior's variance that the readings removed
+    p_value: np.ndarray  # (lines,) of the record, under the posterior
+    group: np.ndarray  # (lines,) the first of the lines that the readings cannot tell from this one
+    z_prior_ohm: np.ndarray  # (entries,) what the prior gives with no readings
+    scales: dict[str, float]  # standard deviation of each kind of error, relative
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """An estimator's answer to one problem."""
+
+    problem: Problem  # with the phases and positions that the estimator inferred
+    z_ohm: np.ndarray  # (entries,) complex
+    z_tested_ohm: np.ndarray  # from the steps that are not held out; may be the same as `z_ohm`
+    converged: bool
+    iterations: int
+    history: tuple[tuple[str, int, float], ...]  # stage, iteration, loss
+    uncertainty: Uncertainty | None = None  # if None, the pipeline takes Laplace's approximation at `z_ohm`
+
+
+class Estimator(Protocol):
+    """Trains a `PowerFlowGNN`."""
+
+    def fit(self, problems: Sequence[Problem], context: Context) -> list[Fit]:
+        """Solve independent problems on one network together. Each fit equals that of the problem alone.
+
+        The problems have the same steps and meters in number, and feeders that differ only in their records.
+        """
+
+
+def batch_model(problems: Sequence[Problem], context: Context) -> PowerFlowGNN:
+    """One model with a run for each problem, started at that problem's records."""
+    model = PowerFlowGNN(problems[0].feeder, context.transition, runs=len(problems)).to(context.device)
+    set_impedances(model, tensor(np.stack([problem.feeder.entries.z_ohm for problem in problems]), context.device))
+    return model
+
+
+@torch.no_grad()
+def set_impedances(model: PowerFlowGNN, z_ohm: Tensor) -> None:
+    """Copy complex ohms into the model's parameters."""
+    model.r.copy_(z_ohm.real)
+    model.x.copy_(z_ohm.imag)

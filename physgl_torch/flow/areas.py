@@ -1,0 +1,205 @@
+"""A feeder cut into areas, so that its admittance matrix becomes a batch of small dense blocks and one hub.
+
+Every line and element lies in one area. A node that several areas share is a hub node, and so are the
+nodes of the source and of controls. An area numbers its nodes [interior | hub | ground], each part padded
+to the longest among the areas.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+from torch import Tensor
+
+from physgl_torch.feeder.graph import bus_tree, buses_of
+from physgl_torch.feeder.network import Feeder
+from physgl_torch.flow.device import tensor
+from physgl_torch.flow.terminals import conductor_nodes, fixed_stamps, port_nodes, series_stamps
+
+LARGEST_BLOCK = 128  # MKL's batched factorisation fails on larger matrices once the thread count has been set
+_HUB_NODES_PER_AREA = 9
+
+
+@dataclass(frozen=True)
+class Slots:
+    """Node pairs, laid out area by area. Padding slots join ground to ground."""
+
+    high: Tensor  # (areas * slots,) index into the areas' flattened nodes
+    low: Tensor
+    slot: Tensor  # (pairs,) where each pair lies
+    per_area: int
+
+
+@dataclass(frozen=True)
+class Areas:
+    """Index tables of the cut feeder."""
+
+    interior: int
+    hub_nodes: int  # the source's three come first
+    hub_of: Tensor  # (areas, hub slots) hub node; `hub_nodes` in the padding
+    y_fixed: Tensor  # (areas, nodes, nodes)
+    stamp_target: Tensor  # (stamps,) into the flattened y_fixed
+    stamp_source: Tensor  # (stamps,) into the flattened line admittances
+    stamp_sign: Tensor
+    ports: Slots
+    meters: Slots
+    port_weight: Tensor  # (areas * slots, 1) reciprocal of each port's nominal voltage; 0 in the padding
+    line_high: Tensor  # (lines * conductors,) index into the areas' flattened nodes
+    line_low: Tensor
+    node_place: Tensor  # (nodes,) the same
+    control_hub: Tensor  # (control nodes,) hub node, control by control
+    control_change: Tensor  # (controls, positions, n, n) siemens, padded with zeros
+    control_lowest: Tensor  # (controls,)
+
+    @classmethod
+    def of(cls, feeder: Feeder) -> "Areas":
+        """Cut a feeder. The tables are on the CPU."""
+        by_name = {element.name: element for element in feeder.elements}
+        controlled = [by_name[control.name].nodes.ravel() for control in feeder.controls]
+        pinned = np.concatenate([feeder.source_nodes, *controlled])
+        places = _Places(feeder, pinned[pinned >= 0])
+        count, size = places.count, places.size
+
+        y_fixed = np.zeros((count * size, size), complex)
+        part, row, col, value = fixed_stamps(feeder)
+        area = places.part_area[part]
+        np.add.at(y_fixed, (places.find(area, row), places.find(area, col) % size), value)
+        y_fixed = y_fixed.reshape(count, size, size)
+        spare_area, spare = np.nonzero(np.arange(places.interior) >= places.interior_counts[:, None])
+        y_fixed[spare_area, spare, spare] = 1
+
+        line, row, col, source, sign = series_stamps(feeder)
+        area = places.part_area[line]
+        ends = places.find(places.part_area[: len(feeder.lines), None, None], conductor_nodes(feeder))
+        ports = places.slots(port_nodes(feeder))
+        weight = np.zeros((count * ports.per_area, 1))
+        weight[ports.slot.numpy(), 0] = 1 / feeder.nominal_volts(port_nodes(feeder))
+
+        width = max(map(len, controlled), default=0)
+        reach = max((len(control.y_change_siemens) for control in feeder.controls), default=0)
+        control_hub = np.full((len(controlled), width), places.hub_nodes)
+        change = np.zeros((len(controlled), reach, width, width), complex)
+        for k, (control, nodes) in enumerate(zip(feeder.controls, controlled, strict=True)):
+            control_hub[k, : len(nodes)] = places.hub_number[nodes]
+            change[k, : len(control.y_change_siemens), : len(nodes), : len(nodes)] = control.y_change_siemens
+        return cls(
+            interior=places.interior,
+            hub_nodes=places.hub_nodes,
+            hub_of=tensor(places.hub_of),
+            y_fixed=tensor(y_fixed),
+            stamp_target=tensor(places.find(area, row) * size + places.find(area, col) % size),
+            stamp_source=tensor(source),
+            stamp_sign=tensor(sign),
+            ports=ports,
+            meters=places.slots(feeder.meter_nodes),
+            port_weight=tensor(weight),
+            line_high=tensor(ends[..., 0].ravel()),
+            line_low=tensor(ends[..., 1].ravel()),
+            node_place=tensor(places.find(places.bus_area[feeder.node_bus], np.arange(len(feeder.node_bus)))),
+            control_hub=tensor(control_hub.ravel()),
+            control_change=tensor(change),
+            control_lowest=tensor(np.array([control.lowest for control in feeder.controls], int)),
+        )
+
+
+def _rank_within(group: np.ndarray) -> np.ndarray:
+    """How many earlier items belong to the same group."""
+    order = np.argsort(group, kind="stable")
+    rank = np.empty(len(group), int)
+    rank[order] = np.arange(len(group)) - np.searchsorted(group[order], group[order])
+    return rank
+
+
+class _Places:
+    """Where each node lies in each area that touches it."""
+
+    def __init__(self, feeder: Feeder, pinned: np.ndarray) -> None:
+        self.node_bus, nodes = feeder.node_bus, len(feeder.node_bus)
+        touched = buses_of(feeder)
+        owner, self.bus_area = _cut(feeder, touched, pinned)
+        self.part_area = self.bus_area[owner]
+        self.count = int(self.bus_area.max()) + 1
+
+        # An area holds the nodes of its own buses, and those that its parts reach at other buses.
+        part_nodes = [part.nodes.ravel() for part in (*feeder.lines, *feeder.elements)]
+        node = np.concatenate([np.arange(nodes), *part_nodes])
+        area = np.concatenate([self.bus_area[feeder.node_bus], self.part_area.repeat(list(map(len, part_nodes)))])
+        self.keys = np.unique((area * nodes + node)[node >= 0])
+        area, node = np.divmod(self.keys, nodes)
+        in_hub = np.bincount(node) > 1
+        in_hub[pinned] = True
+        hub = np.concatenate([feeder.source_nodes, np.setdiff1d(np.flatnonzero(in_hub), feeder.source_nodes)])
+        self.hub_nodes = len(hub)
+        self.hub_number = np.full(nodes + 1, len(hub))
+        self.hub_number[hub] = np.arange(len(hub))
+
+        shared = in_hub[node]
+        rank = _rank_within(2 * area + shared)
+        self.interior_counts = np.bincount(area[~shared], minlength=self.count)
+        self.interior = max(int(self.interior_counts.max()), 1)
+        self.hub_of = np.full((self.count, rank[shared].max() + 1), len(hub))
+        self.hub_of[area[shared], rank[shared]] = self.hub_number[node[shared]]
+        self.size = self.interior + self.hub_of.shape[1] + 1
+        self.local = rank + shared * self.interior
+
+    def find(self, area: np.ndarray, node: np.ndarray) -> np.ndarray:
+        """Index into the areas' flattened nodes."""
+        at = np.searchsorted(self.keys, area * len(self.node_bus) + np.maximum(node, 0)).clip(max=len(self.keys) - 1)
+        return area * self.size + np.where(node < 0, self.size - 1, self.local[at])
+
+    def slots(self, pairs: np.ndarray) -> Slots:
+        """Lay out (pairs, 2) nodes, each pair at one bus."""
+        area = self.bus_area[self.node_bus[pairs.max(1)]]
+        rank = _rank_within(area)
+        per_area = int(rank.max(initial=0)) + 1
+        ends = np.repeat(np.arange(1, self.count + 1) * self.size - 1, per_area)[:, None].repeat(2, 1)
+        ends[area * per_area + rank] = self.find(area[:, None], pairs)
+        return Slots(tensor(ends[:, 0]), tensor(ends[:, 1]), tensor(area * per_area + rank), per_area)
+
+
+def _cut(feeder: Feeder, touched: list[list[int]], pinned: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The bus that owns each part (the furthest from the source), and the area of each bus.
+
+    Subtrees grow from the leaves, and are closed as areas when they reach a limit on nodes, ports or hub nodes.
+    """
+    order, parent = bus_tree(feeder)
+    buses = len(feeder.bus_names)
+    depth = np.zeros(buses, int)
+    depth[order] = np.arange(len(order))
+    owner = np.array([max(each, key=depth.__getitem__) for each in touched])
+    if len(feeder.node_bus) <= LARGEST_BLOCK:
+        return owner, np.zeros(buses, int)
+
+    nodes = np.bincount(feeder.node_bus, minlength=buses).tolist()
+    ports = np.bincount(feeder.node_bus[port_nodes(feeder).max(1)], minlength=buses).tolist()
+    shared = np.bincount(feeder.node_bus[np.unique(pinned)], minlength=buses).tolist()
+    # Work per step is about ports * most_ports in the areas and (ports / most_ports)² in the hub: this balances them.
+    most_ports = max((23 * sum(ports)) ** (1 / 3), 16)
+    most_nodes = min(max(3 * most_ports, (20 * sum(nodes)) ** (1 / 3)), LARGEST_BLOCK - 8)
+
+    def fill(size: list[int]) -> float:
+        return max(size[0] / most_nodes, size[1] / most_ports, size[2] / _HUB_NODES_PER_AREA)
+
+    def plus(one: list[int], other: list[int]) -> list[int]:
+        return [one[0] + other[0], one[1] + other[1], one[2] + other[2]]
+
+    joins = list(range(buses))  # the bus whose area each bus joins; itself, for the head of an area
+    waiting: list[list[tuple[list[int], int]]] = [[] for _ in range(buses)]
+    for bus, above in zip(order[::-1].tolist(), parent[order[::-1]].tolist(), strict=True):
+        size = [nodes[bus], ports[bus], shared[bus]]
+        closed: list[tuple[list[int], int]] = []
+        for branch, child in sorted(waiting[bus], key=lambda item: fill(item[0])):
+            if fill(plus(size, branch)) <= 1:
+                size, joins[child] = plus(size, branch), bus
+            elif closed and fill(plus(closed[-1][0], branch)) <= 1:
+                joins[child] = closed[-1][1]
+                closed[-1] = (plus(closed[-1][0], branch), closed[-1][1])
+            else:
+                closed.append((branch, child))
+        if closed:
+            size[2] += nodes[bus] - shared[bus]
+        if above >= 0:
+            waiting[above].append((size, bus))
+    head = np.array(joins)
+    while (head[head] != head).any():
+        head = head[head]
+    return owner, np.unique(head, return_inverse=True)[1]

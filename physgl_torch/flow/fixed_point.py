@@ -1,0 +1,58 @@
+"""The iteration that the power flow and its adjoint share."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+
+class Unsettled(Exception):
+    """The iteration ended above its tolerance. `failed` is a (runs, steps) mask."""
+
+    def __init__(self, failed: Tensor, iterations: int, diverged: bool) -> None:
+        super().__init__(failed, iterations, diverged)
+        self.failed, self.iterations, self.diverged = failed, iterations, diverged
+
+
+def settle(
+    update: Callable[[Tensor], Tensor],
+    state: Tensor,
+    change: Callable[[Tensor, Tensor], Tensor],
+    tolerance: float,
+    max_iterations: int,
+) -> Tensor:
+    """Repeat `update` until the (runs, steps) relative `change` from one state to the next is within tolerance.
+
+    Looking at the change waits for the device, so the rate of contraction so far decides when to look next.
+    """
+    tolerance = max(tolerance, 16 * torch.finfo(state.dtype).eps)
+    due, last_look, last_worst = 3, 0, 1.0
+    for iteration in range(1, max_iterations + 1):
+        state, previous = update(state), state
+        if iteration < min(due, max_iterations):
+            continue
+        residual = change(state, previous)
+        worst = residual.max().item()
+        if worst <= tolerance:
+            return state
+        if not math.isfinite(worst):
+            raise Unsettled(~residual.isfinite(), iteration, diverged=True)
+        rate = math.log(worst / last_worst) / (iteration - last_look)
+        needed = math.ceil(math.log(tolerance / worst) / rate) if rate < 0 else iteration
+        due, last_look, last_worst = iteration + min(needed, max(iteration, 8)), iteration, worst
+    raise Unsettled(residual > tolerance, max_iterations, diverged=worst > 1e-3)
+
+
+def largest(values: Tensor, weight: Tensor) -> Tensor:
+    """The largest weighted real or imaginary part at each step: (runs, rows, steps) and (rows, 1) to (runs, steps)."""
+    parts = torch.view_as_real(values).flatten(-2).abs().mul_(weight)
+    return parts.amax(1).unflatten(-1, (-1, 2)).amax(-1)
+
+
+def reciprocal_conjugate(volts: Tensor) -> Tensor:
+    """1 / conj(volts), and 0 where volts is 0. Several times as fast as a complex division."""
+    square = volts.conj_physical().mul_(volts)
+    torch.view_as_real(square)[..., 0].clamp_(min=1e-20).reciprocal_()
+    torch.view_as_real(square)[..., 1].zero_()
+    return square.mul_(volts)

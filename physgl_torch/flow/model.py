@@ -1,0 +1,157 @@
+"""The feeder as a torch module."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from physgl_torch.errors import InputError
+from physgl_torch.feeder.network import Feeder
+from physgl_torch.flow.device import moved, tensor
+from physgl_torch.flow.implicit import ImplicitPowerFlow, Job
+from physgl_torch.flow.local_transition import LocalTransition
+from physgl_torch.flow.network_transition import NetworkTransition
+from physgl_torch.flow.terminals import Terminals
+from physgl_torch.flow.transition import Transition
+
+_TRANSITIONS: dict[str, Transition] = {"network": NetworkTransition(), "local": LocalTransition()}
+
+
+@dataclass(frozen=True)
+class Solution:
+    """A power flow to look into, without gradients. It is solved, stretch by stretch, when asked."""
+
+    job: Job
+    shape: tuple[int, ...]
+
+    @torch.no_grad()
+    def node_volts(self) -> Tensor:
+        """(..., nodes) complex volts to ground."""
+        volts = torch.cat([state.node_volts() for _, state in self.job.states()], -1)
+        return volts.mT.reshape(*self.shape, -1)
+
+
+class PowerFlowGNN(nn.Module):
+    """Meter voltages from load powers, with the series impedances of the lines as parameters.
+
+    `r` and `x` are (entries,) ohms for the whole length of each line: the upper triangles of the symmetric line
+    matrices, as `feeder.entries` lists them. With `runs`, they are (runs, entries): independent models that solve
+    together. `transition` is "network", "local", or one of those objects with tolerances of its own.
+    """
+
+    def __init__(self, feeder: Feeder, transition: Transition | str = "network", runs: int | None = None) -> None:
+        super().__init__()
+        if isinstance(transition, str) and transition not in _TRANSITIONS:
+            raise InputError(f"transition={transition} is unknown. Use {' or '.join(_TRANSITIONS)}.")
+        self.feeder = feeder
+        self.transition = _TRANSITIONS[transition] if isinstance(transition, str) else transition
+        z = tensor(feeder.entries.z_ohm).repeat(*(() if runs is None else (runs,)), 1)
+        self.r, self.x = nn.Parameter(z.real.contiguous()), nn.Parameter(z.imag.contiguous())
+        # Not buffers: `.float()` must not round the network's admittances, and a state dict needs only r and x.
+        self._tables = {z.device: (Terminals.of(feeder), self.transition.layout(feeder))}
+
+    def forward(self, p_kw: Tensor, q_kvar: Tensor, source: Tensor, positions: Tensor | None = None) -> Tensor:
+        """(..., meters) voltage magnitudes in volts. Unless the feeder says otherwise, each load has one meter.
+
+        `p_kw` and `q_kvar` are (..., loads), positive when consumed. `source` is (..., 3) complex volts to ground.
+        `positions` is (..., controls) whole numbers, for taps and capacitors that leave their starting places.
+        Leading dimensions broadcast. If the model has runs, the result is (runs, ..., meters), and inputs of three
+        or more dimensions start with the runs. Raises `ConvergenceError` rather than return an unconverged value.
+        """
+        job, shape = self._job(p_kw, q_kvar, source, positions)
+        arguments = (self.r.reshape(job.runs, -1), self.x.reshape(job.runs, -1), job.p_kw, job.q_kvar, job.source)
+        if not torch.is_grad_enabled():
+            arguments = tuple(argument.detach() for argument in arguments)  # type: ignore[assignment]
+        meters = len(self.feeder.meter_nodes)
+        return ImplicitPowerFlow.apply(job, meters, *arguments).reshape(*shape, meters)
+
+    def solve(self, p_kw: Tensor, q_kvar: Tensor, source: Tensor, positions: Tensor | None = None) -> Solution:
+        """The same power flow as `forward`, for a look at all of its voltages."""
+        with torch.no_grad():
+            return Solution(*self._job(p_kw, q_kvar, source, positions))
+
+    def impedances(self) -> Tensor:
+        """(..., lines, conductors, conductors) complex ohms; lines with fewer conductors are padded with zeros."""
+        return self.terminals.matrices(torch.complex(self.r, self.x))
+
+    @property
+    def terminals(self) -> Terminals:
+        """Index tables between entries and matrices, on the model's device."""
+        return self._on_device()[0]
+
+    def extra_repr(self) -> str:
+        """The feeder and the transition."""
+        return f"{self.feeder}, {self.transition}"
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**self.__dict__, "_tables": {}}
+
+    def _on_device(self) -> tuple[Terminals, Any]:
+        device = self.r.device
+        if device not in self._tables:
+            self._tables[device] = (
+                moved(Terminals.of(self.feeder), device),
+                moved(self.transition.layout(self.feeder), device),
+            )
+        return self._tables[device]
+
+    def _job(self, p_kw: Any, q_kvar: Any, source: Any, positions: Any) -> tuple[Job, tuple[int, ...]]:
+        """The inputs as (runs or 1, steps, columns), with the factorised network; and the result's leading shape."""
+        real, batched = self.r.dtype, self.r.dim() == 2
+        if real not in (torch.float32, torch.float64):
+            raise InputError(f"The power flow needs float32 or float64 parameters, not {real}.")
+        runs, loads = len(self.r) if batched else 1, len(self.feeder.loads)
+        inputs = [
+            self._checked("p_kw", p_kw, loads, real),
+            self._checked("q_kvar", q_kvar, loads, real),
+            self._checked("source", source, 3, real.to_complex()),
+        ]
+        if positions is not None and self.feeder.controls:
+            inputs.append(self._checked_positions(positions))
+        inputs = [values if batched and values.dim() > 2 else values[None] for values in inputs]
+        try:
+            torch.broadcast_shapes((runs,), *(values.shape[:1] for values in inputs))
+            lead = torch.broadcast_shapes(*(values.shape[1:-1] for values in inputs))
+        except RuntimeError:
+            shapes = ", ".join(str(tuple(values.shape)) for values in inputs)
+            raise InputError(f"As (runs, ..., columns), the inputs {shapes} do not fit {runs} run(s).") from None
+
+        def flat(values: Tensor) -> Tensor:
+            aligned = values[:, *(None,) * (len(lead) + 2 - values.dim())]
+            return aligned.expand(-1, *lead, -1).reshape(len(values), math.prod(lead), values.shape[-1])
+
+        terminals, layout = self._on_device()
+        with torch.no_grad():
+            z_ohm = torch.complex(self.r.double(), self.x.double()).reshape(runs, -1)
+            system = self.transition.system(layout, terminals, z_ohm, real.to_complex())
+        p, q, volts, *moving = map(flat, inputs)
+        p, q = torch.broadcast_tensors(p, q)
+        job = Job(system, terminals, self.transition.advice, runs, p, q, volts, moving[0] if moving else None)
+        return job, (runs, *lead) if batched else tuple(lead)
+
+    def _checked(self, name: str, values: Any, columns: int, dtype: torch.dtype) -> Tensor:
+        if not isinstance(values, Tensor):
+            values = tensor(values, self.r.device)
+        if values.dim() == 0 or values.shape[-1] != columns:
+            raise InputError(f"{name} has shape {tuple(values.shape)}, but its last dimension must be {columns}.")
+        if values.is_complex() != dtype.is_complex:
+            raise InputError(
+                f"{name} must be {'complex: phasors' if dtype.is_complex else 'real'}, not {values.dtype}."
+            )
+        if values.device != self.r.device:
+            raise InputError(f"{name} is on {values.device}, but the model is on {self.r.device}.")
+        return values.to(dtype)
+
+    def _checked_positions(self, positions: Any) -> Tensor:
+        controls = self.feeder.controls
+        values = self._checked("positions", positions, len(controls), torch.float64)
+        lowest, highest = values.new_tensor([(control.lowest, control.highest) for control in controls]).T
+        wrong = ((values != values.round()) | (values < lowest) | (values > highest)).reshape(-1, len(controls))
+        if wrong.any():
+            control = controls[int(wrong.any(0).nonzero()[0])]
+            raise InputError(
+                f"Positions of {control.name} are whole numbers from {control.lowest} to {control.highest}."
+            )
+        return values.long()

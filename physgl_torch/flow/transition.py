@@ -1,0 +1,65 @@
+"""What `PowerFlowGNN` asks of a transition.
+
+Inside the flow, tensors are (runs, rows, steps) and complex. A *pull* on a complex quantity u is the λ for
+which the loss changes by Re(λ du). Pulls travel backwards through plain transposes, with no conjugates.
+"""
+
+from dataclasses import dataclass
+from typing import Any, Protocol
+
+import torch
+from torch import Tensor
+
+from physgl_torch.feeder.network import Feeder
+from physgl_torch.flow.terminals import Terminals
+
+
+@dataclass(frozen=True)
+class Pulls:
+    """The adjoint's answer for one stretch of steps."""
+
+    moment: Tensor  # sums over stretches; `System.impedance_pull` finishes it
+    power: Tensor | None  # (runs, ports, steps), if asked for
+    source: Tensor  # (runs, 3, steps)
+
+
+class State(Protocol):
+    """A converged power flow at a stretch of steps."""
+
+    @property
+    def meter_volts(self) -> Tensor:
+        """(runs, meters, steps) phasors."""
+
+    def node_volts(self) -> Tensor:
+        """(runs, nodes, steps) phasors to ground."""
+
+    def adjoint(self, meter_pull: Tensor, with_power: bool) -> Pulls:
+        """Solve the adjoint fixed point. Raises `Unsettled`."""
+
+
+class System(Protocol):
+    """A feeder at given impedances, ready to solve any number of steps."""
+
+    @property
+    def rows(self) -> int:
+        """Rows of the iteration's state, which set how many steps fit in the cache."""
+
+    def solve(self, power_va: Tensor, source: Tensor, positions: Tensor | None) -> State:
+        """Iterate to the fixed point. `positions` is (runs, steps, controls). Raises `Unsettled`."""
+
+    def impedance_pull(self, moment: Tensor) -> Tensor:
+        """(runs, lines, conductors, conductors) pull on the line impedances."""
+
+
+class Transition(Protocol):
+    """A way to iterate to the power flow's fixed point, with its stopping rules."""
+
+    @property
+    def advice(self) -> str:
+        """What to try when the iteration is too slow."""
+
+    def layout(self, feeder: Feeder) -> Any:
+        """A dataclass of index tables, made once for a feeder."""
+
+    def system(self, layout: Any, terminals: Terminals, z_ohm: Tensor, dtype: torch.dtype) -> System:
+        """Prepare for (runs, entries) impedances in double precision, to iterate in the complex type `dtype`."""
