@@ -1,14 +1,19 @@
 """A user's DSS files as one list of commands, and an OpenDSS engine that has run it."""
 
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
-import opendssdirect
+from opendssdirect import DSSException
 
 from physgl_torch.errors import InputError
+from physgl_torch.feeder.flatten import flatten
+from physgl_torch.feeder.syntax import Engine, new_engine
 
-Engine = Any  # an OpenDSSDirect.py context
+__all__ = ["PATIENT", "Engine", "Script", "load_model", "rebuilt", "unsettled"]
+
+PATIENT = "Set maxiterations=200 maxcontroliter=200"
 
 
 @dataclass(frozen=True)
@@ -20,12 +25,50 @@ class Script:
 
 
 def load_model(master: Path) -> tuple[Engine, Script]:
-    """A private engine that holds the model of this master file."""
+    """A private engine that holds the model of this master file. Loading it opens nothing and writes nothing."""
     if not master.is_file():
-        raise InputError(f"{master}: no such file.")
-    script = Script((f'Redirect "{master.resolve()}"',))
-    engine = opendssdirect.dss.NewContext()
-    engine.Basic.AllowChangeDir(False)
-    engine.Basic.AllowEditor(False)
-    engine(script.commands[0])
-    return engine, script
+        cause = "is a folder. Name the master file in it" if master.is_dir() else "no such file"
+        raise InputError(f"{master}: {cause}.")
+    commands, warnings = flatten(master)
+    engine, done = new_engine(), 0
+    while done < len(commands):
+        command = commands[done]
+        try:
+            engine.Text.Command(command.text)
+            done += 1
+            continue
+        except DSSException as error:
+            engine.Basic.ClearAll()
+            cause = " ".join(str(error.args[-1]).split())
+            if command.text == "Solve" and unsettled(error) and commands[done - 1].text != PATIENT:
+                commands.insert(done, command._replace(text=PATIENT))
+            elif command.text == "Solve" and unsettled(error):
+                commands = commands[:done] + [later for later in commands[done:] if later.text != "Solve"]
+                warnings.append(f"{command.place}: the controls do not settle, so Solve is left out from here on.")
+            elif command.text.startswith(("Buscoords ", "Latlongcoords ")):
+                del commands[done]
+                warnings.append(f"{command.place}: the bus coordinates are left out: {cause}")
+            else:
+                raise InputError(f"{command.place}: OpenDSS rejects `{command.text[:100]}`:\n{cause[:400]}") from None
+        # Start afresh, so that the engine holds exactly what the commands build.
+        engine, done = new_engine(), 0
+    return engine, Script(tuple(command.text for command in commands), tuple(warnings))
+
+
+def unsettled(error: DSSException) -> bool:
+    """Whether a Solve failed only because taps or capacitors kept moving."""
+    return "control iterations" in str(error).lower()
+
+
+@contextmanager
+def rebuilt(commands: Sequence[str]) -> Iterator[Engine]:
+    """A private engine that has run the commands of a `Script`."""
+    engine = new_engine()
+    try:
+        try:
+            engine("\n".join(commands))
+        except DSSException as error:
+            raise InputError(f"The model no longer loads. Has a file that it names been moved?\n{error}") from None
+        yield engine
+    finally:
+        engine.Basic.ClearAll()

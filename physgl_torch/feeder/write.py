@@ -1,11 +1,11 @@
 """A feeder's model with other line impedances, as the text of one DSS file."""
 
 import numpy as np
-import opendssdirect
 from opendssdirect import DSSException
 
 from physgl_torch.feeder.network import Feeder
-from physgl_torch.feeder.script import Engine
+from physgl_torch.feeder.script import PATIENT, Engine, rebuilt, unsettled
+from physgl_torch.feeder.syntax import quoted
 
 _LENGTH_UNITS = ("none", "mi", "kft", "km", "m", "ft", "in", "cm", "mm")
 _SAME = 1e-11  # relative; inverting a primitive matrix leaves about 1e-15
@@ -20,17 +20,11 @@ def calibrated_dss(feeder: Feeder, z_ohm: np.ndarray, title: str | None = None) 
     z_ohm = np.asarray(z_ohm)
     if z_ohm.shape != feeder.entries.z_ohm.shape or not np.isfinite(z_ohm).all():
         raise ValueError(f"z_ohm must be {len(feeder.entries.z_ohm)} finite values, one for each of feeder.entries.")
-    engine = opendssdirect.dss.NewContext()
-    engine.Basic.AllowChangeDir(False)
-    engine.Basic.AllowEditor(False)
-    try:
-        engine("\n".join(feeder.script))
+    with rebuilt(feeder.script) as engine:
         held = _hold_controls(engine)
         engine.Solution.BuildYMatrix(2, False)
         wanted = feeder.with_impedances(z_ohm).lines
         edits = [edit for line in wanted if (edit := _edit(engine, line.name, line.z_ohm, feeder.frequency_hz))]
-    finally:
-        engine.Basic.ClearAll()
     heading = title or f"{feeder.master.name}, with the series impedances of its lines set by physgl-torch"
     parts = [
         [f"! {row}" for row in heading.splitlines()],
@@ -45,12 +39,12 @@ def _hold_controls(engine: Engine) -> list[str]:
     """Commands that leave taps and capacitors where the snapshot of the recorded model leaves them."""
     if not engine.RegControls.Count() and not engine.CapControls.Count():
         return []
-    commands = ["Set mode=snapshot"] * (engine.Solution.Mode() != 0) + ["Set maxiterations=200 maxcontroliter=200"]
+    commands = ["Set mode=snapshot"] * (engine.Solution.Mode() != 0) + [PATIENT]
     try:
         engine("\n".join([*commands, "Solve"]))
         commands.append("Solve")
     except DSSException as error:
-        if "control iterations" not in str(error).lower():
+        if not unsettled(error):
             raise
         commands += _positions(engine)  # a Solve that does not settle would stop the file from loading
     return [
@@ -69,10 +63,10 @@ def _positions(engine: Engine) -> list[str]:
     ]:
         unit.Name(name)
         unit.Wdg(winding)
-        edits.append(f"Edit {_quoted(f'Transformer.{name}')} wdg={winding} tap={unit.Tap()!r}")
+        edits.append(f"Edit {quoted(f'Transformer.{name}')} wdg={winding} tap={unit.Tap()!r}")
     for _ in engine.Capacitors:
         states = [int(state and not engine.CktElement.IsOpen(1, 0)) for state in engine.Capacitors.States()]
-        edits.append(f"Edit {_quoted(f'Capacitor.{engine.Capacitors.Name()}')} states={states}")
+        edits.append(f"Edit {quoted(f'Capacitor.{engine.Capacitors.Name()}')} states={states}")
     return edits
 
 
@@ -88,7 +82,7 @@ def _edit(engine: Engine, name: str, z_ohm: np.ndarray, frequency_hz: float) -> 
     # The order matters. At the circuit's own base frequency no earth-return correction applies, and a matrix
     # clears the line's code, geometry and units, so units given after it convert nothing.
     return (
-        f"Edit {_quoted(f'Line.{name}')} basefreq={frequency_hz:.12g} rmatrix={_lower(z_ohm.real / length)} "
+        f"Edit {quoted(f'Line.{name}')} basefreq={frequency_hz:.12g} rmatrix={_lower(z_ohm.real / length)} "
         f"xmatrix={_lower(z_ohm.imag / length)} cmatrix={_lower(nanofarads / length)} "
         f"length={length:.15g} units={units}"
     )
@@ -97,11 +91,3 @@ def _edit(engine: Engine, name: str, z_ohm: np.ndarray, frequency_hz: float) -> 
 def _lower(matrix: np.ndarray) -> str:
     rows = (" ".join(f"{value:.12g}" for value in row[: k + 1]) for k, row in enumerate(matrix.tolist()))
     return f"[{' | '.join(rows)}]"
-
-
-def _quoted(name: str) -> str:
-    """A name as one token, whatever it holds."""
-    if not any(mark in name for mark in " \t,=!/\"'([{"):
-        return name
-    left, right = next(pair for pair in ('""', "''", "[]", "{}", "()") if pair[1] not in name)
-    return left + name + right

@@ -1,0 +1,42 @@
+"""The voltages that a model calls nominal, against which per-unit readings are taken."""
+
+import numpy as np
+
+from physgl_torch.feeder.network import Feeder
+from physgl_torch.feeder.script import rebuilt
+
+_NEAR = 0.15  # taps and the source's setting keep a no-load voltage this close to nominal
+
+
+def base_volts(feeder: Feeder, pairs: np.ndarray, loads: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Nominal volts across (n, 2) node pairs, by the buses' voltage bases and by the equipment's ratings.
+
+    The rating is that of each pair's load, given as (n,) indices, or else of the circuit's source.
+    Either is NaN where the model has none, or one that is far from the pair's no-load voltage.
+    """
+    with rebuilt(feeder.script) as engine:
+        by_bus = []
+        for node in pairs[:, 0]:
+            found = engine.Circuit.SetActiveBus(feeder.bus_names[feeder.node_bus[node]]) >= 0
+            by_bus.append(engine.Bus.kVBase() if found else 0.0)
+        ratings = {engine.Loads.Name().lower(): engine.Loads.kV() for _ in engine.Loads}
+        engine.Vsources.First()
+        by_rating = [engine.Vsources.BasekV()] * len(pairs)
+    if loads is not None:
+        by_rating = [ratings[feeder.loads[load].name] for load in loads]
+    no_load = feeder.nominal_volts(pairs)
+    # A pair spans one phase voltage to neutral, √3 of them between phases, and two across a split phase.
+    volts = np.append(feeder.no_load_volts, 0)[pairs]
+    live = np.abs(volts).min(1) > 0.3 * np.abs(volts).max(1)
+    opposed = np.abs(np.angle(volts[:, 0] * volts[:, 1].conj(), deg=True)) > 165
+    span = np.where(live, np.where(opposed, 2, 3**0.5), 1)
+    return (
+        _nearest(1e3 * (span * by_bus)[:, None], no_load),
+        _nearest(1e3 * (span * by_rating)[:, None] / [1, 3**0.5, 2], no_load),
+    )
+
+
+def _nearest(candidates: np.ndarray, no_load: np.ndarray) -> np.ndarray:
+    distance = np.abs(candidates - no_load[:, None])
+    best = np.take_along_axis(candidates, distance.argmin(1)[:, None], 1)[:, 0]
+    return np.where(distance.min(1) < _NEAR * no_load, best, np.nan)
