@@ -1,0 +1,159 @@
+"""Network partition (section IV-F of the paper): measured boundaries make sub-networks independent.
+
+A boundary measures voltage and power where a line leaves a bus, and the feeder is cut at that point. In each
+sub-network, the substation or the boundary nearest to it is the source. Every other boundary becomes three
+single-phase pseudo-loads, each with a meter.
+"""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components
+
+from physgl_torch.errors import InputError, name_some
+from physgl_torch.feeder.cuts import is_measurable, propose_cuts
+from physgl_torch.feeder.graph import bus_tree, buses_of, restrict
+from physgl_torch.feeder.network import GROUND, Element, Feeder, Line, Load
+from physgl_torch.readings.aligned import Boundary, Readings
+
+__all__ = ["Part", "propose_cuts", "split"]
+
+
+@dataclass(frozen=True, eq=False)
+class Part:
+    """A sub-network. Its pseudo-loads and their meters come after the real ones."""
+
+    feeder: Feeder
+    readings: Readings
+    lines: np.ndarray  # rising indices into the whole feeder's lines
+    meters: np.ndarray  # rising indices of its real meters into the whole readings
+
+
+@dataclass(frozen=True, eq=False)
+class _Side:
+    """One side of a cut."""
+
+    boundary: Boundary
+    bus: int
+    region: int
+    sign: int  # 1 on the bus's side, where the measured power leaves; -1 on the line's side
+
+
+def split(feeder: Feeder, readings: Readings) -> list[Part]:
+    """The sub-networks between `readings.boundaries`, from the source outwards. Each line lies in exactly one.
+
+    A region without lines has nothing to estimate, and is left out.
+    """
+    places = [_locate(feeder, boundary) for boundary in readings.boundaries]
+    if twice := [b.line for k, b in enumerate(readings.boundaries) if places[k] in places[:k]]:
+        raise InputError(f"data.boundaries: line {name_some(twice)} is measured twice at one bus. Keep one set.")
+    bus_region, branch_region = _regions(feeder, places)
+    sides = []
+    for boundary, (line, bus) in zip(readings.boundaries, places, strict=True):
+        if bus_region[bus] == branch_region[line]:
+            raise InputError(
+                f"data.boundaries: a cut in line {boundary.line} at bus {boundary.bus} does not separate the feeder, "
+                "because the line lies in a loop.\nMeasure the other lines that close the loop too, or drop this one."
+            )
+        sides += [_Side(boundary, bus, bus_region[bus], 1), _Side(boundary, bus, branch_region[line], -1)]
+    rank = {bus: k for k, bus in enumerate(bus_tree(feeder)[0].tolist())}
+    sides.sort(key=lambda side: rank[side.bus])
+
+    substation = bus_region[feeder.node_bus[feeder.source_nodes[0]]]
+    load_region = bus_region[[feeder.node_bus[load.ports.max()] for load in feeder.loads]]
+    parts = []
+    for region in dict.fromkeys([substation, *(side.region for side in sides)]):
+        if (branch_region[: len(feeder.lines)] == region).any():
+            own = [side for side in sides if side.region == region]
+            source = None if region == substation else own[0]
+            parts.append(_part(feeder, readings, branch_region == region, load_region == region, source, own))
+    return parts
+
+
+def _locate(feeder: Feeder, boundary: Boundary) -> tuple[int, int]:
+    """The indices of a boundary's line and bus."""
+    if boundary.line.lower() not in feeder.line_names:
+        raise InputError(
+            f"data.boundaries: {feeder.master.name} has no line {boundary.line} downstream of its source bus.\n"
+            f"Name a line that is not a switch, such as {name_some(feeder.line_names, 3)}."
+        )
+    index = feeder.line_names.index(boundary.line.lower())
+    line = feeder.lines[index]
+    ends = {feeder.bus_names[bus]: int(bus) for bus in feeder.node_bus[line.nodes.max(axis=1)]}
+    if boundary.bus.lower() not in ends:
+        raise InputError(f"data.boundaries: line {line.name} does not end at {boundary.bus}. Use {' or '.join(ends)}.")
+    if not is_measurable(feeder, line):
+        raise InputError(
+            f"data.boundaries: line {line.name} cannot be a cut, because its conductors are not just phases a, b "
+            "and c.\nMeasure a three-phase line without a neutral; physgl_torch.feeder.cuts.propose_cuts finds some."
+        )
+    return index, ends[boundary.bus.lower()]
+
+
+def _regions(feeder: Feeder, places: list[tuple[int, int]]) -> tuple[np.ndarray, np.ndarray]:
+    """The region of each bus, and of each line and then each element, once these (line, bus) joints are undone."""
+    touched, buses, undone = buses_of(feeder), len(feeder.bus_names), set(places)
+    joints = [(buses + k, bus) for k, ends in enumerate(touched) for bus in ends if (k, bus) not in undone]
+    size = buses + len(touched)
+    graph = sp.csr_array((np.ones(len(joints)), np.array(joints, int).reshape(-1, 2).T), (size, size))
+    region = connected_components(graph, directed=False)[1]
+    return region[:buses], region[buses:]
+
+
+def _phase_nodes(feeder: Feeder, bus: int) -> np.ndarray:
+    return np.array([feeder.node(feeder.bus_names[bus], phase) for phase in (1, 2, 3)])
+
+
+def _pseudo_loads(feeder: Feeder, side: _Side) -> list[Load]:
+    bus = feeder.bus_names[side.bus]
+    kw, kvar = (side.sign * np.nan_to_num(power).mean(axis=0) for power in (side.boundary.p_kw, side.boundary.q_kvar))
+    return [
+        Load(f"{side.boundary.line}@{bus}.{'abc'[k]}", bus, np.array([[node, GROUND]]), float(kw[k]), float(kvar[k]))
+        for k, node in enumerate(_phase_nodes(feeder, side.bus))
+    ]
+
+
+def _part(
+    feeder: Feeder,
+    readings: Readings,
+    branches: np.ndarray,
+    loads: np.ndarray,
+    source: _Side | None,
+    sides: list[_Side],
+) -> Part:
+    """The sub-network of the lines and elements, and of the loads, that these masks mark."""
+    if source is not None:
+        feeder = replace(feeder, source_bus=feeder.bus_names[source.bus], source_nodes=_phase_nodes(feeder, source.bus))
+    sinks = [side for side in sides if feeder.bus_names[side.bus] != feeder.source_bus]
+    pseudo = [load for side in sinks for load in _pseudo_loads(feeder, side)]
+    lines = np.flatnonzero(branches[: len(feeder.lines)])
+    meters = np.flatnonzero(loads[readings.meter_load])
+    if not len(meters) and not pseudo:
+        raise InputError(
+            f"data.boundaries: the partition with line {name_some(feeder.lines[k].name for k in lines)} has no "
+            "meter.\nDrop the boundary that cuts it off."
+        )
+    everything: list[Line | Element] = [*feeder.lines, *feeder.elements]
+    kept = [feeder.loads[k] for k in np.flatnonzero(loads)] + pseudo
+    small = restrict(
+        replace(feeder, loads=tuple(kept)), (everything[k] for k in np.flatnonzero(branches)), (x.name for x in kept)
+    )
+
+    def renumbered(node: int) -> int | None:
+        return GROUND if node < 0 else small.node(feeder.bus_names[feeder.node_bus[node]], feeder.node_phase[node])
+
+    pairs = [*readings.meter_nodes[meters].tolist(), *(load.metered_nodes for load in pseudo)]
+    controls = [[control.name for control in feeder.controls].index(control.name) for control in small.controls]
+    own = Readings(
+        times=readings.times,
+        meter_names=(*(readings.meter_names[k] for k in meters), *(load.name for load in pseudo)),
+        meter_load=np.r_[(loads.cumsum() - 1)[readings.meter_load[meters]], np.arange(loads.sum(), len(kept))],
+        meter_nodes=np.array([[renumbered(node) for node in pair] for pair in pairs]),
+        p_kw=np.hstack([readings.p_kw[:, meters], *(side.sign * side.boundary.p_kw for side in sinks)]),
+        q_kvar=np.hstack([readings.q_kvar[:, meters], *(side.sign * side.boundary.q_kvar for side in sinks)]),
+        v_volt=np.hstack([readings.v_volt[:, meters], *(np.abs(side.boundary.volts) for side in sinks)]),
+        source_volts=readings.source_volts if source is None else source.boundary.volts,
+        positions=None if readings.positions is None or not controls else readings.positions[:, controls],
+    )
+    return Part(small, own, lines, meters)
