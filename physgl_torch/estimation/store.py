@@ -1,0 +1,113 @@
+"""A result as files in a folder. docs/outputs.md describes each of them."""
+
+import io
+import json
+import math
+from collections.abc import Iterable
+from functools import partial
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+
+from physgl_torch.errors import InputError
+from physgl_torch.estimation.journal import final_checkpoint
+from physgl_torch.estimation.publish import Writer, check_folder, publish, text_writer
+from physgl_torch.estimation.result import Result
+from physgl_torch.estimation.spreadsheet import write_table
+from physgl_torch.feeder.write import calibrated_dss
+
+_CHECKPOINT = "checkpoint.pt"
+_UNFINISHED = "checkpoint.unfinished.pt"  # of a run in a folder that holds earlier results
+_ALWAYS = ("calibrated.dss", "lines.csv", "meters.csv", "history.csv", _CHECKPOINT, "summary.json")
+_SOMETIMES = ("phases.dss", "controls.csv")
+
+
+def save_result(result: Result, folder: str | PathLike[str], inputs: Iterable[Path] = ()) -> None:
+    """Write all of a run's files or none. Neither the feeder's master file nor any of `inputs` is overwritten."""
+    folder = Path(folder)
+    inputs = [result.feeder.master, *inputs]
+    writers = _writers(result)
+    check_output(folder, inputs, writers)
+    summary = {**result.summary, "files": [*writers, "summary.json"]}
+    writers["summary.json"] = text_writer(json.dumps(_plain(summary), indent=2, allow_nan=False) + "\n")
+    read = {path.resolve() for path in inputs}
+    stale = [name for name in _SOMETIMES if name in _earlier_files(folder) and (folder / name).resolve() not in read]
+    publish(folder, writers, [*stale, _UNFINISHED])
+
+
+def check_output(folder: Path, inputs: Iterable[Path] = (), names: Iterable[str] = _ALWAYS) -> None:
+    """Refuse a folder that a result cannot go into. Worth calling before a long run."""
+    names = {*names, *_ALWAYS}
+    check_folder(folder, sorted(names), inputs)
+    # Users give these names to files of their own: a map of meters, a table of taps, a part of a model.
+    for name in sorted(names & {"meters.csv", *_SOMETIMES} - _earlier_files(folder)):
+        if (folder / name).exists() and not _is_our_meter_table(folder / name):
+            raise InputError(
+                f"{folder / name}: this file is not from an earlier run and would be overwritten.\n"
+                "Move it or choose another output."
+            )
+
+
+def checkpoint_for_run(folder: Path) -> Path:
+    """Where a run in progress keeps its state: never in place of an earlier result's checkpoint."""
+    return folder / (_UNFINISHED if (folder / "summary.json").exists() else _CHECKPOINT)
+
+
+def latest_checkpoint(folder: Path) -> Path | None:
+    """The state of the last run in this folder, finished or not."""
+    return next((folder / name for name in (_UNFINISHED, _CHECKPOINT) if (folder / name).is_file()), None)
+
+
+def _writers(result: Result) -> dict[str, Writer]:
+    """Every file but summary.json, which lists them. A new file goes here and in _ALWAYS or _SOMETIMES."""
+    kept = result.summary["verdict"] == "kept_gis"
+    state = "as recorded: physgl-torch found none better" if kept else "calibrated by physgl-torch"
+    title = f"{result.feeder.master.name}, with its line impedances {state}"
+    writers: dict[str, Writer] = {
+        "calibrated.dss": text_writer(calibrated_dss(result.feeder, result.z_ohm, title=title)),
+        "lines.csv": partial(write_table, result.lines),
+        "meters.csv": partial(write_table, result.meters),
+        "history.csv": partial(write_table, result.history),
+        _CHECKPOINT: partial(_write_checkpoint, final_checkpoint(result)),
+    }
+    if result.phase_edits:
+        heading = "! Phases suggested by physgl-torch. Check them in the field, then run this after calibrated.dss."
+        writers["phases.dss"] = text_writer("\n".join([heading, *result.phase_edits, ""]))
+    if len(result.controls):
+        writers["controls.csv"] = partial(write_table, result.controls)
+    return writers
+
+
+def _write_checkpoint(content: dict[str, Any], path: Path) -> None:
+    buffer = io.BytesIO()  # torch's own file writer reports a full disk as a RuntimeError about offsets
+    torch.save(content, buffer)
+    path.write_bytes(buffer.getbuffer())
+
+
+def _earlier_files(folder: Path) -> set[str]:
+    """The names that the last run saved in this folder."""
+    try:
+        return set(json.loads((folder / "summary.json").read_bytes())["files"])
+    except (OSError, ValueError, LookupError, TypeError):
+        return set()
+
+
+def _is_our_meter_table(path: Path) -> bool:
+    with path.open("rb") as file:
+        return b"rmse_gis_volt" in file.readline(1000)
+
+
+def _plain(value: Any) -> Any:
+    """The value in JSON's own types. JSON has no NaN or infinity, so those become null."""
+    if isinstance(value, np.ndarray | np.generic | torch.Tensor):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    return value if value is None or isinstance(value, int | str) else str(value)
