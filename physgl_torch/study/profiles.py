@@ -52,7 +52,7 @@ def _homes_kw(count: int, times: pd.DatetimeIndex, cold: np.ndarray, rng: np.ran
 
 def _activity(count: int, times: pd.DatetimeIndex, rng: np.random.Generator) -> np.ndarray:
     """(homes, steps) how busy each household is: near 0 at night and near 1 in its evening."""
-    clock = (times.dayofweek >= 5) * 24 + times.hour + times.minute / 60
+    clock = (times.day_of_week >= 5) * 24 + times.hour + times.minute / 60
     distinct, step = np.unique(clock, return_inverse=True)
     weekend, hour = np.divmod(distinct, 24)
 

@@ -4,13 +4,14 @@
 `exact_readings` once, then `noisy_readings` and `wrong_records` with a seed each.
 """
 
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 import torch
 
-from physgl_torch.errors import InputError, name_some
+from physgl_torch.errors import ConvergenceError, InputError, name_some
 from physgl_torch.feeder.graph import admittance, bus_tree
 from physgl_torch.feeder.network import GROUND, Feeder, Line
 from physgl_torch.feeder.write import calibrated_dss
@@ -23,6 +24,7 @@ from physgl_torch.study.unbalance import unbalancing_weights
 WRONG_TITLE = "Simulated records: the line impedances are wrong on purpose"
 _FIRST_DAY = "2025-01-06"  # a Monday
 _SOURCE_DRIFT = 0.003  # per unit, over about six hours
+_LOWEST_PU = 0.75  # of a meter's no-load voltage
 _VOLTS_AT_ONCE = 2**22
 _LOADS, _NOISE, _START = range(3)  # streams that stay independent under one seed
 
@@ -35,7 +37,7 @@ class Simulation:
     interval_minutes: int = 60
     meter_class: float = 0.2  # three standard deviations of the noise, in percent
     start_error: float = 0.5  # every recorded R and X is off by up to this fraction
-    peak_kw: float | None = None  # None: the total of the model's loads
+    peak_kw: float | None = None  # None: the total of the model's loads, or less if that overloads it
     unbalance: float | None = None  # None: as the model's loads fall on the phases
     cuts: tuple[str, ...] = ()  # lines measured at their upstream end, for partitions
 
@@ -117,6 +119,29 @@ def noisy_readings(feeder: Feeder, exact: Readings, meter_class: float, seed: in
 
 def exact_readings(feeder: Feeder, settings: Simulation, seed: int) -> tuple[Readings, float]:
     """What a perfect meter on every load would read, and the level of unbalance. Taps and capacitors stay put."""
+    if settings.peak_kw is not None:
+        try:
+            return _at_peak(feeder, settings, settings.peak_kw, seed)
+        except ConvergenceError as error:
+            raise ConvergenceError(
+                f"{feeder.master.name}: the power flow does not converge at simulation.peak_kw={settings.peak_kw:g}. "
+                "Ask for a lower peak."
+            ) from error
+    # Some models name more load than their lines can carry all at once, as constant power.
+    total_kw = float(_load_sizes(feeder).sum())
+    for peak_kw in total_kw * 0.8 ** np.arange(12):
+        with suppress(ConvergenceError):
+            readings, unbalance = _at_peak(feeder, settings, peak_kw, seed)
+            if (readings.v_volt >= _LOWEST_PU * feeder.nominal_volts(readings.meter_nodes)).all():
+                note = f"The model's {total_kw:,.0f} kW overloads it, so the simulated peak is {peak_kw:,.0f} kW."
+                return replace(readings, warnings=(note,) * bool(peak_kw < total_kw)), unbalance
+    raise ConvergenceError(
+        f"{feeder.master.name}: even {peak_kw:,.0f} kW overloads this model. "
+        "Check its impedances and loads, or set simulation.peak_kw."
+    )
+
+
+def _at_peak(feeder: Feeder, settings: Simulation, peak_kw: float, seed: int) -> tuple[Readings, float]:
     rng = np.random.default_rng([seed, _LOADS])
     cuts = _lines_named(feeder, settings.cuts)
     times = pd.date_range(_FIRST_DAY, periods=settings.steps, freq=pd.Timedelta(minutes=settings.interval_minutes))
@@ -131,7 +156,7 @@ def exact_readings(feeder: Feeder, settings: Simulation, seed: int) -> tuple[Rea
 
     def powers(weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         p_kw = profiles * weights
-        p_kw *= (settings.peak_kw or size_kw.sum()) / p_kw.sum(axis=1).max()
+        p_kw *= peak_kw / p_kw.sum(axis=1).max()
         return p_kw, p_kw * kvar_per_kw
 
     def head_amps(volts: np.ndarray) -> np.ndarray:

@@ -85,6 +85,13 @@ def test_exact_meters_and_boundaries_read_what_opendss_solves(tmp_path):
         assert cut.p_kw[step] + 1j * cut.q_kvar[step] == pytest.approx(kva, rel=1e-5)
 
 
+def test_a_model_that_names_more_load_than_it_can_carry_is_simulated_with_less_and_says_so(tmp_path):
+    (tmp_path / "village.dss").write_text(FOUR_WIRE.replace("kw=20", "kw=100"))
+    readings = simulate(read_feeder(tmp_path / "village.dss"), replace(SHORT, meter_class=0)).readings
+    assert readings.v_volt.min() > 0.75 * 230
+    assert f"simulated peak is {readings.p_kw.sum(axis=1).max():.0f} kW" in readings.warnings[0]
+
+
 def test_a_requested_unbalance_is_what_opendss_finds_at_the_substation(feeder):
     case = simulate(feeder, replace(SHORT, meter_class=0, unbalance=0.1, peak_kw=2000))
     amps = np.abs([element(engine, "Line.650_632", "Currents")[:3] for _, engine in opendss_steps(case, range(48))])
@@ -129,7 +136,7 @@ def test_homes_keep_a_daily_and_weekly_routine_and_large_loads_are_smoother():
     assert 17 <= by_hour.idxmax() <= 21
     assert by_hour.idxmin() <= 5
     noon = loads[1][times.hour == 13]
-    assert noon[noon.index.dayofweek >= 5].mean() > 1.2 * noon[noon.index.dayofweek < 5].mean()
+    assert noon[noon.index.day_of_week >= 5].mean() > 1.2 * noon[noon.index.day_of_week < 5].mean()
     roughness = loads.diff().std() / loads.mean()
     assert roughness[0] > 3 * roughness[1]
 

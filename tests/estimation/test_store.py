@@ -1,0 +1,162 @@
+import csv
+import errno
+import json
+import os
+import signal
+import sys
+from dataclasses import replace
+from itertools import count
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import torch
+
+from physgl_torch import InputError, read_feeder
+from physgl_torch.estimation.publish import publish, text_writer
+from physgl_torch.estimation.result import Result
+from physgl_torch.estimation.store import save_result
+
+posix = pytest.mark.skipif(sys.platform == "win32", reason="needs fork and resource limits")
+ALWAYS = {"calibrated.dss", "lines.csv", "meters.csv", "summary.json", "checkpoint.pt", "history.csv"}
+
+
+@pytest.fixture(scope="module")
+def result():
+    feeder = read_feeder("paper13")
+    entries = feeder.entries
+    lines = {"line": np.array(feeder.line_names)[entries.line], "row": entries.row + 1, "col": entries.col + 1}
+    return Result(
+        feeder=feeder,
+        lines=pd.DataFrame(lines | {"r_ohm": 1.25 * entries.z_ohm.real, "x_ohm": 0.75 * entries.z_ohm.imag}),
+        meters=pd.DataFrame({"meter": feeder.load_names, "rmse_gis_volt": -1.5}),
+        summary={"verdict": "improved", "iterations": np.int64(3), "errors": {"after": float("nan")}},
+        history=pd.DataFrame({"stage": ["fit"], "iteration": [0], "loss": [1.0]}),
+        samples=pd.DataFrame(),
+        controls=pd.DataFrame(columns=["timestamp", "control", "position"]),
+        phase_edits=(),
+    )
+
+
+@pytest.fixture(scope="module")
+def with_findings(result):
+    taps = pd.DataFrame({"timestamp": [pd.Timestamp("2025-01-06")], "control": ["transformer.reg"], "position": [2]})
+    return replace(result, controls=taps, phase_edits=("Edit Load.s634 bus1=633.2",))
+
+
+def contents(folder):
+    return {path.name: path.read_bytes() for path in folder.iterdir() if path.is_file()}
+
+
+def test_a_saved_result_opens_with_ordinary_tools(result, tmp_path):
+    result.save(tmp_path / "new" / "run")
+    folder = tmp_path / "new" / "run"
+    assert {path.name for path in folder.iterdir() if not path.is_symlink()} >= ALWAYS
+    assert read_feeder(folder / "calibrated.dss").entries.z_ohm == pytest.approx(result.z_ohm, rel=1e-8)
+    assert pd.read_csv(folder / "lines.csv")["r_ohm"].to_numpy() == pytest.approx(result.z_ohm.real, rel=1e-10)
+    assert torch.load(folder / "checkpoint.pt", weights_only=True)["state_dict"]["x"].tolist() == [*result.z_ohm.imag]
+    summary = json.loads((folder / "summary.json").read_text())
+    assert (summary["iterations"], summary["errors"]) == (3, {"after": None})
+    assert set(summary["files"]) == {path.name for path in folder.iterdir()}
+
+
+def test_findings_of_an_earlier_run_go_and_the_users_files_stay(result, with_findings, tmp_path):
+    (tmp_path / "notes.txt").write_text("mine")
+    with_findings.save(tmp_path)
+    assert "Edit Load.s634 bus1=633.2" in (tmp_path / "phases.dss").read_text()
+    assert pd.read_csv(tmp_path / "controls.csv")["position"].tolist() == [2]
+    result.save(tmp_path)
+    assert not {"phases.dss", "controls.csv"} & contents(tmp_path).keys()
+    assert (tmp_path / "notes.txt").read_text() == "mine"
+
+
+@pytest.mark.parametrize("name", ["meters.csv", "controls.csv", "phases.dss"])
+def test_a_users_file_with_the_name_of_an_output_is_never_lost(with_findings, tmp_path, name):
+    (tmp_path / name).write_text("mine")
+    with pytest.raises(InputError, match=name):
+        with_findings.save(tmp_path)
+    assert contents(tmp_path) == {name: b"mine"}
+
+
+def test_an_earlier_output_that_serves_as_input_is_kept(result, with_findings, tmp_path):
+    with_findings.save(tmp_path)
+    with pytest.raises(InputError, match=r"calibrated\.dss"):
+        replace(result, feeder=read_feeder(tmp_path / "calibrated.dss")).save(tmp_path)
+    save_result(result, tmp_path, inputs=[tmp_path / "controls.csv"])
+    result.save(tmp_path)
+    assert (tmp_path / "controls.csv").exists()
+
+
+def test_formulas_become_text_and_ordinary_names_stay_as_they_are(result, tmp_path):
+    formulas = ["=1+1", "+SUM(A1)", "-2+3", "@cmd", "\t=1", " =1"]
+    ordinary = ["007", "-12", "a-b", "Zürich, Süd", 'the "old" one', "1e3", "NA"]
+    replace(result, meters=pd.DataFrame({"meter": formulas + ordinary, "offset_volt": -0.5})).save(tmp_path)
+    with (tmp_path / "meters.csv").open(encoding="utf-8", newline="") as file:
+        assert list(csv.reader(file))[1:] == [[name, "-0.5"] for name in [f"'{f}" for f in formulas] + ordinary]
+
+
+@posix
+def test_a_disk_that_fills_up_leaves_the_earlier_result(result, with_findings, tmp_path):
+    import resource
+
+    with_findings.save(tmp_path)
+    before = contents(tmp_path)
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (1000, limits[1]))
+    try:
+        with pytest.raises(OSError, match="cannot save"):
+            result.save(tmp_path)
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert contents(tmp_path) == before
+    assert len(list(tmp_path.iterdir())) == len(before)
+
+
+def test_a_read_only_folder_is_refused(result, tmp_path, monkeypatch):
+    monkeypatch.setattr(os, "access", lambda path, mode: Path(path) != tmp_path)  # root may write anywhere
+    with pytest.raises(InputError, match="read-only"):
+        result.save(tmp_path / "run")
+
+
+OLD = {"a": b"old", "b": b"old", "stale": b"old", "mine": b"mine"}
+NEW = {"a": b"new", "b": b"new", "added": b"new", "mine": b"mine"}
+
+
+def killed_while_publishing(folder, at):
+    """Replace OLD by NEW in a child process that dies just before its `at`th change to the disk."""
+    folder.mkdir()
+    for name, content in OLD.items():
+        (folder / name).write_bytes(content)
+    if child := os.fork():
+        return os.WIFSIGNALED(os.waitpid(child, 0)[1])
+    changes, events = count(), ("open", "os.rename", "os.link", "os.symlink", "os.remove", "os.mkdir", "os.rmdir")
+    sys.addaudithook(lambda event, _: event in events and next(changes) == at and os.kill(os.getpid(), signal.SIGKILL))
+    try:
+        publish(folder, dict.fromkeys(["a", "b", "added"], text_writer("new")), ["stale"])
+    finally:
+        os._exit(0)
+
+
+@posix
+@pytest.mark.filterwarnings("ignore:.*fork.*:DeprecationWarning")
+@pytest.mark.parametrize("links", [True, False])
+def test_a_kill_at_any_moment_never_mixes_old_and_new(tmp_path, monkeypatch, links):
+    def no_links(*_, **__):
+        raise OSError(errno.EPERM, "no links on this file system")
+
+    if not links:
+        monkeypatch.setattr(Path, "symlink_to", no_links)
+    seen = []
+    for at in count():
+        folder = tmp_path / str(at)
+        killed = killed_while_publishing(folder, at)
+        found = contents(folder)
+        assert found in (OLD, NEW) if links else found.items() <= OLD.items() or found.items() <= NEW.items()
+        publish(folder, {})  # the next save tidies up
+        assert contents(folder) in (OLD, NEW)
+        assert all(path.is_file() and not path.is_symlink() for path in folder.iterdir())
+        seen.append(contents(folder))
+        if not killed:
+            break
+    assert (seen[0], seen[-1]) == (OLD, NEW)
