@@ -1,0 +1,54 @@
+# The settings of every verb. docs/configuration.md explains them.
+defaults:
+  - _self_
+  - estimator: gauss_newton
+  - prior: learnt
+  - noise: default
+  - faults: default
+  - transition: network
+  - experiment: null
+  # Hydra writes no log into a run's folder: a run that fails must leave it as it was.
+  - override hydra/job_logging: none
+  - override hydra/hydra_logging: none
+
+data:
+  feeder: null      # OpenDSS master file
+  source_bus: null  # the bus that SCADA measures; default: the circuit's source
+  readings: null    # timestamp, meter, p_kw, q_kvar, v_volt
+  source: null      # timestamp, v_a, v_b, v_c
+  meters: null      # meter, load, measures
+  boundaries: null  # measurements at the cuts between partitions
+  controls: null    # timestamp, control, position
+  # How to read the tables, where they do not say so themselves.
+  timezone: null
+  date_order: null
+  stamp: null
+  clock_shift: null
+  columns: {}
+  units: {}
+  encoding: null
+  decimal: null
+
+feeder: null  # paper13, paper37 or a master file to simulate readings on; default: paper37
+simulation:
+  _target_: physgl_torch.study.simulate.Simulation
+  steps: 2160
+  interval_minutes: 60
+  meter_class: 0.2  # three standard deviations of the noise, in percent
+  start_error: 0.5  # every recorded R and X is off by up to this fraction
+  peak_kw: null     # default: the total of the model's loads
+  unbalance: null   # the paper's level; default: as the loads fall
+  cuts: []          # lines with boundary measurements
+
+truth: null   # a model with the true impedances, used only to score the result
+holdout: 0.2  # share of the days that judge the result and do not train it
+device: auto  # auto, cpu or cuda
+seed: 0
+progress: true
+output: null  # default: Hydra's run folder
+resume: null  # a checkpoint, or the folder of a run or sweep
+
+hydra:
+  output_subdir: null  # summary.json holds the config
+  job:
+    name: physgl

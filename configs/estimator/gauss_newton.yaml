@@ -1,0 +1,1 @@
+_target_: physgl_torch.estimation.gauss_newton.GaussNewton

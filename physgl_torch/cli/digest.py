@@ -1,0 +1,52 @@
+"""A result in brief: as a few lines for the terminal, and as one row of a table."""
+
+import math
+from pathlib import Path
+from typing import Any
+
+from physgl_torch.errors import name_some
+from physgl_torch.estimation.result import Result
+
+_LINES_SHOWN = 5
+
+
+def digest(result: Result, folder: Path) -> str:
+    """Whether the model got better, what moved most, what needs a look, and where the files are."""
+    summary = result.summary
+    errors = summary["voltage_error_percent"]
+    text = [f"{result.feeder.master.name}: {len(result.feeder.lines):,} lines, {len(result.meters):,} meters"]
+    if _known(errors["before"]) and _known(errors["after"]):
+        text.append(f"Held-out voltage error: {errors['before']:.4f} % before, {errors['after']:.4f} % after")
+    text.append(f"Verdict: {summary['verdict']}. {summary['reason'] or ''}".rstrip())
+    if not summary["converged"]:
+        text.append(f"The estimator stopped after {summary['iterations']} iterations without converging.")
+    if scores := summary.get("scores"):
+        gain = f"{scores['madr_improvement']:.1f} %" if _known(scores["madr_improvement"]) else "none to make"
+        text.append(f"MADR improvement: {gain} (MADR {scores['madr_gis']:.2f} % before, {scores['madr']:.2f} % after)")
+    if summary["verdict"] != "kept_gis":
+        text += _moved_most(result)
+    flagged = result.meters[result.meters["flag"].fillna("") != ""]
+    text += [f"Meters flagged {flag}: {name_some(rows['meter'], 5)}" for flag, rows in flagged.groupby("flag")]
+    text += [f"Warning: {warning}" for warning in summary["warnings"]]
+    return "\n".join([*text, f"Saved in {folder}: calibrated.dss, lines.csv, meters.csv, summary.json and more"])
+
+
+def table_row(summary: dict[str, Any]) -> dict[str, Any]:
+    """The figures by which runs are compared."""
+    errors = {f"voltage_error_{when}_percent": summary["voltage_error_percent"][when] for when in ("before", "after")}
+    return {key: summary[key] for key in ("verdict", "converged", "iterations")} | errors | summary.get("scores", {})
+
+
+def _known(value: float | None) -> bool:
+    return value is not None and math.isfinite(value)
+
+
+def _moved_most(result: Result) -> list[str]:
+    lines = result.lines.drop_duplicates("line").set_index("line")
+    moved = lines.loc[lines["change_percent"].abs().nlargest(_LINES_SHOWN).index]
+    width = max(map(len, moved.index), default=0)
+    rows = [
+        f"  {name:<{width}}  {change:6.1f} %{'' if significant else '  (not significant)'}"
+        for name, change, significant in zip(moved.index, moved["change_percent"], moved["significant"], strict=True)
+    ]
+    return ["Lines that moved most:", *rows]

@@ -1,0 +1,26 @@
+"""From an exception to an exit status and a few lines for the user."""
+
+import os
+import traceback
+
+from physgl_torch.errors import ConvergenceError, InputError
+
+FAILED, BAD_INPUT, INTERRUPTED = 1, 2, 130
+
+
+def explain(error: BaseException) -> tuple[int, str]:
+    """The exit status and the message. With HYDRA_FULL_ERROR=1 in the environment, the message is the traceback."""
+    if isinstance(error, InputError):
+        status, message = BAD_INPUT, str(error)
+    elif isinstance(error, KeyboardInterrupt):
+        status, message = INTERRUPTED, "Interrupted."
+    elif isinstance(error, ConvergenceError | OSError):
+        status, message = FAILED, str(error)
+    elif isinstance(error, MemoryError):
+        status, message = FAILED, f"Out of memory. {error}\nUse a shorter period, or partition the feeder."
+    else:
+        status = FAILED
+        message = f"The run failed: {type(error).__name__}: {error}\nSet HYDRA_FULL_ERROR=1 to see where."
+    if os.environ.get("HYDRA_FULL_ERROR") == "1":
+        return status, "".join(traceback.format_exception(error)).rstrip()
+    return status, "\n".join([message, *getattr(error, "__notes__", [])])

@@ -1,0 +1,15 @@
+"""Paths as users type them after an equals sign, where the shell expands neither `~` nor `*`."""
+
+import os
+from glob import glob
+from pathlib import Path
+
+
+def as_path(value: object) -> Path:
+    """A setting as a path. Unlike `Path.expanduser`, this keeps a name such as `~draft` that is no user's home."""
+    return Path(os.path.expanduser(str(value)))  # noqa: PTH111
+
+
+def matches(path: Path) -> list[Path]:
+    """The path itself if it exists, or else what it matches as a glob."""
+    return [path] if os.path.lexists(path) else [Path(match) for match in glob(str(path))]  # noqa: PTH207

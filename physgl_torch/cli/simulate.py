@@ -1,0 +1,36 @@
+"""`physgl simulate`: a case whose truth is known, as files that `physgl train` reads."""
+
+import shlex
+
+from physgl_torch.cli.compose import Config
+from physgl_torch.cli.inputs import named_feeder, seed_of, tables
+from physgl_torch.cli.objects import build
+from physgl_torch.cli.outcome import Outcome
+from physgl_torch.cli.paths import as_path
+from physgl_torch.errors import InputError
+from physgl_torch.study.case_files import TRUTH, save_case
+from physgl_torch.study.scores import madr
+from physgl_torch.study.simulate import simulate
+
+
+def run(config: Config) -> Outcome:
+    """Simulate, save in `output`, and say how to train on the files."""
+    if tables(config):
+        raise InputError("physgl simulate makes readings and reads none. Leave out data.readings.")
+    settings, folder = build("simulation", config["simulation"]), as_path(config["output"])
+    feeder = named_feeder(config)
+    case = simulate(feeder, settings, seed=seed_of(config))
+    files = save_case(case, folder)
+    data = {**files, "source_bus": feeder.source_bus}
+    train = ["physgl", "train", *(f"data.{key}={value}" for key, value in data.items()), f"output={folder / 'run'}"]
+    error = float(madr(case.feeder.entries.z_ohm, case.true_z_ohm))
+    text = [
+        f"{feeder.master.name}: {len(feeder.loads):,} meters of class {settings.meter_class:g}, "
+        f"{settings.steps:,} steps, level of unbalance {case.unbalance:.4f}.",
+        *(f"Warning: {warning}" for warning in feeder.warnings + case.readings.warnings),
+        f"The records of its {len(feeder.lines):,} lines are wrong by {error:.1f} % (MADR).",
+        f"To estimate them, run this; add {shlex.quote(f'truth={folder / TRUTH}')} to score the result.",
+        "",
+        shlex.join(train),
+    ]
+    return Outcome("\n".join(text), {"madr_gis": error, "unbalance": case.unbalance})

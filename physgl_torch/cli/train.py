@@ -1,0 +1,140 @@
+"""`physgl train`: from a resolved config to a trained and saved run."""
+
+import json
+import time
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from physgl_torch.cli.compose import Config
+from physgl_torch.cli.digest import digest, table_row
+from physgl_torch.cli.inputs import input_files, named_feeder, reader_arguments, seed_of
+from physgl_torch.cli.objects import build, checked
+from physgl_torch.cli.outcome import Outcome
+from physgl_torch.cli.paths import as_path
+from physgl_torch.errors import InputError, name_some
+from physgl_torch.estimation.journal import Journal
+from physgl_torch.estimation.pipeline import estimate
+from physgl_torch.estimation.result import Result
+from physgl_torch.estimation.store import check_output, checkpoint_for_run, latest_checkpoint, save_result
+from physgl_torch.feeder.network import Feeder
+from physgl_torch.feeder.read import read_feeder
+from physgl_torch.flow.device import pick_device
+from physgl_torch.readings.aligned import Readings
+from physgl_torch.readings.read import read_readings
+from physgl_torch.study.scores import madr, madr_improvement
+from physgl_torch.study.simulate import simulate
+
+_INCIDENTAL = {"output", "resume", "progress"}  # settings that do not change a result
+_CHOICES = ("estimator", "prior", "noise", "faults", "transition")
+
+
+def run(config: Config) -> Outcome:
+    """Read or simulate, estimate, and save in `output`.
+
+    The config is a plain dict and no Hydra need be running, so any worker process can call this.
+    """
+    folder, inputs = as_path(config["output"]), input_files(config)
+    choices = _choices(config)
+    check_output(folder, inputs)
+    journal = Journal(
+        progress=checked("progress", config["progress"], bool),
+        checkpoint=checkpoint_for_run(folder),
+        resume=None if config["resume"] is None else _checkpoint(as_path(config["resume"])),
+    )
+    began = time.perf_counter()
+    stamps = _stamps(inputs)
+    feeder, readings, true_z_ohm, scores = _case(config)
+    input_seconds = time.perf_counter() - began
+    try:
+        result = estimate(feeder, readings, journal=journal, **choices)
+    except KeyboardInterrupt as interrupt:
+        if checkpoint_for_run(folder).exists():
+            interrupt.add_note(f"To continue, run the same command with resume={folder} output={folder}")
+        raise
+    timings = {"inputs": input_seconds, **result.summary["timings"]}
+    summary = result.summary | {"timings": timings, "config": config, "inputs": stamps}
+    if true_z_ohm is not None:
+        summary["scores"] = _scores(result, true_z_ohm) | scores
+    result = replace(result, summary=summary)
+    save_result(result, folder, inputs)
+    return Outcome(digest(result, folder), table_row(summary) | {"seconds": time.perf_counter() - began})
+
+
+def run_unless_finished(config: Config) -> dict[str, Any]:
+    """The table row of one of many runs, which is kept if finished, continued if `resume` has its state, or begun."""
+    if (row := _finished_row(config)) is not None:
+        return row
+    state = None if config["resume"] is None else checkpoint_for_run(as_path(config["resume"]))
+    return run(config | {"resume": str(state) if state and state.exists() else None}).row
+
+
+def _finished_row(config: Config) -> dict[str, Any] | None:
+    """The table row of the result in `output`, if it has these settings and no input has been modified since."""
+    path = as_path(config["output"]) / "summary.json"
+    try:
+        summary = json.loads(path.read_bytes())
+        same = all(summary["config"].get(key) == config[key] for key in config.keys() - _INCIDENTAL)
+        same = same and summary["inputs"] == _stamps(input_files(config))
+        return table_row(summary) if same and all(path.with_name(name).exists() for name in summary["files"]) else None
+    except (OSError, ValueError, LookupError):
+        return None
+
+
+def _stamps(inputs: list[Path]) -> dict[str, dict[str, int]]:
+    found = {str(path): path.stat() for path in inputs if path.is_file()}
+    return {name: {"bytes": stat.st_size, "modified_ns": stat.st_mtime_ns} for name, stat in found.items()}
+
+
+def _choices(config: Config) -> dict[str, Any]:
+    """The keywords of `estimate`, checked before any large file is read."""
+    if not 0 <= checked("holdout", config["holdout"], float) < 1:
+        raise InputError(f"holdout={config['holdout']}: it must be a fraction from 0 to below 1, such as 0.2.")
+    pick_device(checked("device", config["device"], str))
+    objects = {name: build(name, config[name]) for name in _CHOICES}
+    return objects | {"holdout": config["holdout"], "device": config["device"], "seed": seed_of(config)}
+
+
+def _checkpoint(resume: Path) -> Path:
+    found = latest_checkpoint(resume) if resume.is_dir() else resume
+    if found is None or not found.exists():
+        raise InputError(f"resume={resume}: no checkpoint there. Leave out resume to start afresh.")
+    return found
+
+
+def _case(config: Config) -> tuple[Feeder, Readings, np.ndarray | None, dict[str, float]]:
+    """The records and readings; and, where they are known, the true impedances and the facts of the simulation."""
+    arguments = reader_arguments(config)
+    if "readings" in arguments:
+        feeder = named_feeder(config)
+        true_z_ohm = None if config["truth"] is None else _truth(as_path(config["truth"]), feeder)
+        return feeder, read_readings(feeder=feeder, **arguments), true_z_ohm, {}
+    if model := config["data"]["feeder"]:
+        raise InputError(
+            f"data.readings is missing. Name the meter readings that go with {model}.\n"
+            f"To try this model on simulated readings, write feeder={model}."
+        )
+    if config["truth"] is not None:
+        raise InputError("truth goes with data.readings: a simulated case brings its own. Leave it out.")
+    settings = build("simulation", config["simulation"])
+    case = simulate(named_feeder(config), settings, seed=config["seed"])
+    return case.feeder, case.readings, case.true_z_ohm, {"unbalance": case.unbalance}
+
+
+def _truth(master: Path, feeder: Feeder) -> np.ndarray:
+    """(entries,) complex ohms of the feeder's lines, as another model has them."""
+    true = {line.name: line.z_ohm for line in read_feeder(master, feeder.source_bus).lines}
+    if other := [line.name for line in feeder.lines if len(true.get(line.name, ())) != len(line.z_ohm)]:
+        raise InputError(f"truth={master}: not the feeder of {feeder.master.name}; it lacks lines {name_some(other)}.")
+    return np.concatenate([true[line.name][np.triu_indices(len(line.z_ohm))] for line in feeder.lines])
+
+
+def _scores(result: Result, true_z_ohm: np.ndarray) -> dict[str, float]:
+    records = result.feeder.entries.z_ohm
+    return {
+        "madr_gis": float(madr(records, true_z_ohm)),
+        "madr": float(madr(result.z_ohm, true_z_ohm)),
+        "madr_improvement": float(madr_improvement(records, result.z_ohm, true_z_ohm)),
+    }
