@@ -1,10 +1,13 @@
 """Progress on the screen, and checkpoints from which an interrupted run continues."""
 
+import copy
 import hashlib
 import io
 import logging
+import threading
 import time
 from collections.abc import Callable, Iterable
+from concurrent.futures import CancelledError
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -58,16 +61,27 @@ class Journal:
         self.progress, self.every_seconds = progress, every_seconds
         self.checkpoint = None if checkpoint is None else Path(checkpoint)
         self.resume = None if resume is None else Path(resume)
-        self.scope = ""  # tells apart the batches and partitions of one run
+        self._scope = ""
         self._header: dict[str, Any] = {}
-        self._states: dict[str, Callable[[], dict[str, Any]]] = {}
+        self._states: dict[str, dict[str, Any]] = {}
         self._restored: dict[str, dict[str, Any]] = {}
-        self._written = time.monotonic()
-        self._bar: tqdm | None = None
+        self._bars: list[tqdm] = []
+        self._written = [time.monotonic()]
+        self._lock, self._ended = threading.Lock(), threading.Event()
+
+    def __reduce__(self) -> tuple[type, tuple[()]]:
+        return Journal, ()  # in another process it stays silent
+
+    def scoped(self, name: str) -> "Journal":
+        """The same journal for one batch or partition of the run, which may go on in a thread of its own."""
+        part = Journal()
+        vars(part).update(vars(self), _scope=f"{self._scope}{name}/")
+        return part
 
     def begin(self, feeder: Feeder, run: Callable[[], str]) -> None:
         """Start a run. `run` gives a fingerprint of its inputs and settings, which `resume` must match."""
-        self._states, self._restored, self._written = {}, {}, time.monotonic()
+        self._states, self._restored, self._written = {}, {}, [time.monotonic()]
+        self._ended = threading.Event()
         if self.checkpoint is not None or self.resume is not None:
             self._header = {**_identity(feeder), "run": run()}
         if self.resume is not None:
@@ -76,33 +90,37 @@ class Journal:
     def note(self, stage: str, iteration: int, loss: float) -> None:
         """Show and log one point of the loss curve."""
         log.debug("%s %d: loss %.6g", stage, iteration, loss)
+        if self._ended.is_set():
+            raise CancelledError  # the run was interrupted, and this is a partition that is still at work
         if self.progress:
-            if self._bar is None:
-                self._bar = tqdm(bar_format="{desc} [{elapsed}]", leave=False, delay=1, mininterval=0.5)
-            self._bar.set_description_str(f"{stage} {iteration}: loss {loss:.5g}", refresh=False)
-            self._bar.update()
+            with self._lock:
+                if not self._bars:
+                    self._bars.append(tqdm(bar_format="{desc} [{elapsed}]", leave=False, delay=1, mininterval=0.5))
+                self._bars[0].set_description_str(f"{stage} {iteration}: loss {loss:.5g}", refresh=False)
+                self._bars[0].update()
 
     def restored(self, key: str) -> dict[str, Any] | None:
         """The state that the interrupted run kept under this key, on the CPU."""
-        return self._restored.get(self.scope + key)
+        return self._restored.get(self._scope + key)
 
     def keep(self, key: str, state: Callable[[], dict[str, Any]]) -> None:
-        """Offer a state of tensors and plain values. `state` is called only when a checkpoint is due."""
+        """Offer a state of tensors and plain values. `state` is called only if the run keeps a checkpoint."""
         if self.checkpoint is None:
             return
-        self._states[self.scope + key] = state
-        if time.monotonic() - self._written >= self.every_seconds:
-            self._write(self.checkpoint)
+        with self._lock:
+            self._states[self._scope + key] = copy.deepcopy(state())  # the file may be written mid-step, by any thread
+            if time.monotonic() - self._written[0] >= self.every_seconds:
+                self._write(self.checkpoint)
 
     def end(self) -> None:
         """Clear the progress line."""
-        if self._bar is not None:
-            self._bar.close()
-        self._bar, self._states = None, {}
+        self._ended.set()
+        while self._bars:
+            self._bars.pop().close()
 
     def _write(self, path: Path) -> None:
         states = io.BytesIO()
-        torch.save({**self._restored, **{key: state() for key, state in self._states.items()}}, states)
+        torch.save({**self._restored, **self._states}, states)
         packed = np.frombuffer(states.getbuffer(), np.uint8)
         path.parent.mkdir(parents=True, exist_ok=True)
         draft = path.with_name(f".{path.name}.part")
@@ -110,7 +128,7 @@ class Journal:
         with draft.open("wb") as file:
             torch.save({**self._header, "states": tensor(packed), "digest": digest([packed])}, file)
         draft.replace(path)
-        self._written = time.monotonic()
+        self._written[0] = time.monotonic()
 
     def _read(self, path: Path) -> dict[str, dict[str, Any]]:
         if not path.is_file():

@@ -36,7 +36,8 @@ class Problem:
     held_out: np.ndarray  # (steps,) kept back, to test the result
     positions: np.ndarray | None = None  # (steps, controls) whole numbers; None while no control moves
     positions_given: np.ndarray | None = None  # (steps, controls) where the user's table says so
-    moves: tuple[tuple[int, int], ...] = ()  # (index into `rephase.spurs` of the records, phase choice) applied
+    resolved: np.ndarray | None = None  # (controls,) whether the readings show its position at each step
+    moves: tuple[tuple[int, int], ...] = ()  # (spur, choice) pairs by which `feeder` departs from the recorded phases
     flags: dict[int, str] = field(default_factory=dict)  # by meter
     warnings: tuple[str, ...] = ()
     seed: int = 0
@@ -73,7 +74,6 @@ class Uncertainty:
     determined: np.ndarray  # (lines,) share of the prior's variance that the readings removed
     p_value: np.ndarray  # (lines,) of the record, under the posterior
     group: np.ndarray  # (lines,) the first of the lines that the readings cannot tell from this one
-    z_prior_ohm: np.ndarray  # (entries,) what the prior gives with no readings
     scales: dict[str, float]  # standard deviation of each kind of error, relative
 
 

@@ -112,4 +112,5 @@ def _capacitors(engine: Engine, banks: list[Element]) -> list[Control]:
             changes[bank].append(_admittance(engine) - bank.y_siemens)
     for bank in banks:
         changes[bank][starts[bank]] = np.zeros_like(bank.y_siemens)
-    return [Control(bank.name, 0, starts[bank], np.array(changes[bank])) for bank in banks]
+    switched = {f"capacitor.{engine.CapControls.Capacitor().lower()}" for _ in engine.CapControls}
+    return [Control(bank.name, 0, starts[bank], np.array(changes[bank]), bank.name in switched) for bank in banks]

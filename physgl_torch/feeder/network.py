@@ -54,6 +54,7 @@ class Control:
     lowest: int
     start: int  # as the snapshot solution leaves it
     y_change_siemens: np.ndarray  # (positions, n, n): what each position, from `lowest` up, adds to the element
+    automatic: bool = True  # the model has a controller that moves it
 
     @property
     def highest(self) -> int:

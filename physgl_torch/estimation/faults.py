@@ -1,0 +1,14 @@
+"""The faults of field data that a run looks for."""
+
+from dataclasses import dataclass
+
+
+@dataclass(frozen=True)
+class Faults:
+    """Each search can be switched off. Gaps and loads with no meter are always filled in, with a warning."""
+
+    implausible: bool = True  # voltages far from nominal, zeros, and spikes of power
+    stuck: bool = True
+    reversed: bool = True
+    phases: bool = True
+    controls: bool = True  # taps and capacitors that move

@@ -1,0 +1,80 @@
+"""The power flow to first order around the present estimate."""
+
+from collections.abc import Iterator
+from functools import cached_property
+from typing import cast
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from physgl_torch.estimation.problem import Problem
+from physgl_torch.flow.device import tensor
+from physgl_torch.flow.model import PowerFlowGNN
+from physgl_torch.flow.network_transition import NetworkState
+
+_CHUNK = 1 << 21  # conductors times columns
+
+
+def _real_form(phasors: Tensor, sign: int) -> Tensor:
+    """(lines, conductors, columns) complex to (lines, 2 conductors, columns) real."""
+    return torch.cat([phasors.real, sign * phasors.imag], 1)
+
+
+class Linearisation:
+    """A change dZ[c, d] moves meter m at step t by Re(a[m, c] dZ[c, d] I[t, d]), in per unit.
+
+    The sensitivity a is taken at the mean load. Both factors come in chunks of real columns, so that
+    the change is aᵀ ⟨dZ⟩ I with ⟨dZ⟩ = [[dR, −dX], [dX, dR]]. `model` uses the network transition.
+    """
+
+    def __init__(self, model: PowerFlowGNN, problem: Problem) -> None:
+        self.model, self.problem, self.device = model, problem, model.r.device
+        self.nominal = tensor(problem.nominal_volt, self.device)
+        self.width = max(_CHUNK // model.terminals.entry_of[..., 0].numel(), 32)
+        self.mean = [tensor(a.mean(0, keepdims=True), self.device) for a in (problem.p_kw, problem.q_kvar)]
+        self.mean.append(tensor(problem.source_volts.mean(0, keepdims=True), self.device))
+
+    @cached_property
+    def _mean_state(self) -> NetworkState:
+        return cast(NetworkState, next(self.model.solve(*self.mean).job.states())[1])
+
+    def sensitivities(self, weights: Tensor) -> Tensor:
+        """(lines, 2 conductors, columns) a, summed over the meters with (meters, columns) weights."""
+        state = self._mean_state
+        pull = state.meter_volts.sgn().conj() * (weights / self.nominal[:, None])
+        return _real_form(state.adjoint_currents(pull)[0], -1)
+
+    def currents(self, steps: np.ndarray) -> Iterator[Tensor]:
+        """(lines, 2 conductors, columns) I at these steps, in chunks."""
+        for _, state in self.model.solve(*self.problem.inputs(self.device, steps)).job.states():
+            yield _real_form(cast(NetworkState, state).line_currents()[0], 1)
+
+    @torch.no_grad()
+    def load_effects(self, loads: np.ndarray) -> Tensor:
+        """(meters, len(loads)) change for one more kW at each of these loads."""
+        p, q, source = self.mean
+        nudge = p.new_zeros(len(loads) + 1, p.shape[1])
+        nudge[tensor(np.arange(len(loads)), self.device), tensor(loads, self.device)] = 0.1
+        volts = self.model(p + nudge, q, source) / self.nominal
+        return (volts[:-1] - volts[-1]).T / 0.1
+
+    @cached_property
+    @torch.no_grad()
+    def source_effect(self) -> Tensor:
+        """(meters, 1) change for one per unit more at the source."""
+        p, q, source = self.mean
+        volts = self.model(p, q, torch.cat([source * 1.001, source])) / self.nominal
+        return (volts[:1] - volts[1:]).T / 0.001
+
+    @cached_property
+    @torch.no_grad()
+    def control_effects(self) -> Tensor:
+        """(meters, controls) change for one position more of each control."""
+        controls = self.problem.feeder.controls
+        if not controls:
+            return self.nominal.new_zeros(len(self.nominal), 0)
+        start = np.array([control.start for control in controls])
+        way = np.array([-1.0 if control.start == control.highest else 1.0 for control in controls])
+        volts = self.model(*self.mean, np.vstack([start + np.diag(way), start])) / self.nominal
+        return (volts[:-1] - volts[-1]).T * tensor(way, self.device)

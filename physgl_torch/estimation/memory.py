@@ -1,0 +1,54 @@
+"""How much memory an estimation needs, and how much there is."""
+
+from pathlib import Path
+
+import psutil
+import torch
+
+from physgl_torch.errors import InputError
+from physgl_torch.feeder.network import Feeder
+
+GIB = 1 << 30
+
+
+def needed_bytes(feeder: Feeder, steps: int, meters: int, directions: int) -> tuple[int, int]:
+    """Estimates of what a batch needs once, and of what each run adds. scripts/benchmark checks them."""
+    conductors = max(len(line.z_ohm) for line in feeder.lines)
+    width = conductors * (conductors + 1)
+    coordinates = min(directions, 2 * len(feeder.entries.line))
+    terms = min(2 * directions, 2 * conductors * coordinates)
+    ports = sum(len(load.ports) for load in feeder.loads)
+    curvature = 8 * (5 * terms**2 + 6 * coordinates**2)
+    lines = 8 * len(feeder.lines) * (12 * (width + 10) ** 2 + 2000 * conductors)
+    series = 8 * steps * (8 * meters + 3 * len(feeder.loads)) + min(64 * steps * ports, GIB // 2)
+    return curvature + lines + 8 * steps * 8 * meters, series + 8000 * len(feeder.node_bus)
+
+
+def available_bytes(device: torch.device) -> int:
+    """Free memory on the device, within any limit on this process or its container."""
+    if device.type == "cuda":
+        return torch.cuda.mem_get_info(device)[0]
+    process = psutil.Process()
+    limits = [psutil.virtual_memory().available]
+    if hasattr(psutil, "RLIMIT_AS") and (most := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        limits.append(most - process.memory_info().vms)
+    container = Path("/sys/fs/cgroup/memory.max")
+    if container.exists() and (text := container.read_text().strip()).isdigit():
+        limits.append(int(text) - process.memory_info().rss)
+    return min(limits)
+
+
+def runs_that_fit(
+    feeder: Feeder, steps: int, meters: int, directions: int, device: torch.device, memory_gib: float | None
+) -> int:
+    """How many runs go in one batch. Refuses a job of which not even one run fits."""
+    once, each = needed_bytes(feeder, steps, meters, directions)
+    free = available_bytes(device)
+    budget = free if memory_gib is None else min(free, int(memory_gib * GIB))
+    if once + each > budget:
+        raise InputError(
+            f"This job needs about {(once + each) / GIB:.2f} GiB of memory for {steps:,} steps of {meters:,} meters, "
+            f"but {max(budget, 0) / GIB:.2f} GiB is {'free' if budget == free else 'allowed by memory_gib'}.\n"
+            "Use a shorter period, lower estimator.directions, cut the feeder with data.boundaries, or add memory."
+        )
+    return max((min(budget, free // 2) - once) // each, 1)

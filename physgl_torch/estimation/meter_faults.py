@@ -1,0 +1,90 @@
+"""Meters that are stuck, or wired the wrong way round."""
+
+import numpy as np
+import torch
+
+from physgl_torch.estimation.linearisation import Linearisation
+from physgl_torch.estimation.noise import some_steps
+from physgl_torch.estimation.problem import Problem
+from physgl_torch.flow.model import PowerFlowGNN
+from physgl_torch.readings.aligned import Readings
+
+_RUN = 6  # equal readings in a row
+_EXPORTS = 0.2  # only a meter that reports export this often can be reversed
+
+
+def _runs(repeats: np.ndarray, least: int) -> list[tuple[int, slice]]:
+    """(meter, steps) of each run of at least `least` equal readings; `repeats` is (steps - 1, meters)."""
+    meters = np.flatnonzero(repeats.sum(0) >= least - 1)
+    edges = np.diff(np.pad(repeats[:, meters].T, ((0, 0), (1, 1))).astype(np.int8))
+    (meter, first), (_, last) = np.nonzero(edges > 0), np.nonzero(edges < 0)
+    long = last - first + 1 >= least
+    return [(m, slice(a, b + 1)) for m, a, b in zip(meters[meter[long]], first[long], last[long], strict=True)]
+
+
+def stuck_powers(p: np.ndarray, q: np.ndarray, v: np.ndarray, readings: Readings) -> np.ndarray:
+    """(steps, meters) mask of readings that repeat an earlier power, on a meter whose power otherwise varies.
+
+    A load can be steady, so the voltage must stand still too, or the run must last a whole day.
+    """
+    repeats = (p[1:] == p[:-1]) & (p[1:] != 0) & ~(np.abs(q[1:] - q[:-1]) > 0)
+    stuck, runs = np.zeros(p.shape, bool), _runs(repeats, _RUN)
+    for meter, steps in runs:
+        span = readings.times[steps.stop - 1] - readings.times[steps.start]
+        stuck[steps, meter] = span.days >= 1 or (v[steps, meter] == v[steps.start, meter]).all()
+    for meter in np.flatnonzero(stuck.any(0)):
+        rest = ~stuck[1:, meter] & np.isfinite(p[1:, meter])
+        frozen = np.nanmax(v[:, meter], initial=0) == np.nanmin(v[:, meter], initial=np.inf)
+        alone = stuck.any(0).mean() < 0.5
+        if not (frozen and alone) and (rest.sum() < _RUN or repeats[rest, meter].mean() > 0.2):
+            stuck[:, meter] = False
+    return stuck
+
+
+def stuck_voltages(problem: Problem, device: torch.device | str) -> np.ndarray:
+    """(steps, meters) mask of voltages that stand still while the model says they move by more than one digit."""
+    v = problem.v_volt
+    stuck, runs = np.zeros(v.shape, bool), _runs(v[1:] == v[:-1], _RUN)
+    if runs:
+        changes = np.abs(np.diff(v, axis=0))
+        finest = np.where(changes > 0, changes, np.inf).min(0)
+        digit = np.median(finest[np.isfinite(finest)]) if np.isfinite(finest).any() else 0.0
+        with torch.no_grad():
+            model = PowerFlowGNN(problem.feeder).to(device)
+            modelled = model(*problem.inputs(model.r.device)).cpu().numpy()
+        for meter, steps in runs:
+            own_digit = finest[meter] if (changes[:, meter] > 0).mean() > 0.05 else digit
+            stuck[steps, meter] = modelled[steps, meter].std() > own_digit + 1e-9 * v[steps.start, meter]
+    return stuck
+
+
+@torch.no_grad()
+def reversed_meters(problem: Problem, p: np.ndarray, device: torch.device | str) -> np.ndarray:
+    """Meters that report export, but whose neighbourhood's voltage falls as it grows.
+
+    Only the part of a meter's power that the other meters do not share is used, so that wrong impedances
+    upstream do not count.
+    """
+    suspects = np.flatnonzero((p < 0).sum(0) > _EXPORTS * np.isfinite(p).sum(0))
+    if not len(suspects) or len(p) < 48:
+        return suspects[:0]
+    steps = some_steps(len(p), 2160)
+    model = PowerFlowGNN(problem.feeder).to(device)
+    modelled = model(*problem.inputs(model.r.device, steps)).cpu().numpy()
+    residual = (problem.v_volt[steps] - modelled) / problem.nominal_volt
+    residual = np.nan_to_num(residual - np.nansum(residual, 0) / np.maximum(np.isfinite(residual).sum(0), 1))
+    per_kw = Linearisation(model, problem).load_effects(problem.meter_load[suspects]).cpu().numpy()
+    per_kw *= np.isfinite(problem.v_volt[steps]).any(0)[:, None]
+    apparent_kw = residual @ per_kw / np.maximum(np.square(per_kw).sum(0), 1e-300)
+    # The model's own voltage at the same meters carries the effect of every other load, reversed or not.
+    modelled_kw = (modelled / problem.nominal_volt) @ per_kw / np.maximum(np.square(per_kw).sum(0), 1e-300)
+    total, wrong = problem.p_kw[steps].sum(1), []
+    for k, meter in enumerate(suspects):
+        at = np.isfinite(p[steps, meter])
+        own = p[steps, meter][at]
+        design = np.column_stack([own, modelled_kw[at, k] - own, total[at] - own, np.ones(len(own))])
+        slope, *_ = fit = np.linalg.lstsq(design, apparent_kw[at, k])[0]
+        error = np.sqrt(np.var(apparent_kw[at, k] - design @ fit) * np.linalg.pinv(design.T @ design)[0, 0])
+        if slope + 2 * error < -1:  # 0 if the sign is right, -2 if it is not
+            wrong.append(meter)
+    return np.array(wrong, int)

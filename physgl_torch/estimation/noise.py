@@ -1,0 +1,185 @@
+"""The residuals' own structure: an offset and a variance for each meter, common factors, and outliers."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from physgl_torch.errors import InputError
+from physgl_torch.flow.device import tensor
+
+_FLOOR = 2e-5  # per unit: no meter is taken to be better than this
+_OUTLIER = 5.0  # standard deviations
+_FREE = 1e3  # a free direction's standard deviation, in those of a meter
+_LOAD_MEMORY = 0.8  # typical correlation of a line's current from one step to the next
+_SAMPLE = 512  # steps for a median
+
+
+@dataclass(frozen=True)
+class Noise:
+    """What the likelihood allows for."""
+
+    loss: str = "levels"  # less each meter's mean; or the paper's "differences" from step to step
+    factors: int = 40  # most common factors; 0 makes the meters independent
+    outliers: bool = True
+    serial: bool = True  # residuals that persist in time count for less
+
+    def __post_init__(self) -> None:
+        if self.loss not in ("levels", "differences"):
+            raise InputError(f"noise.loss={self.loss} is unknown. Use levels or differences.")
+        if self.factors < 0:
+            raise InputError(f"noise.factors={self.factors} must not be negative.")
+
+
+def seeded_normal(rows: int, columns: int, device: torch.device) -> Tensor:
+    """Standard normal numbers that are the same on every call and device, and leave torch's generator alone."""
+    return tensor(np.random.default_rng(0).standard_normal((rows, columns)), device)
+
+
+def some_steps(count: int, most: int) -> np.ndarray:
+    """At most `most` of `count` steps, in order. They are drawn at random, as a stride would beat with the day."""
+    return np.arange(count) if count <= most else np.sort(np.random.default_rng(0).choice(count, most, replace=False))
+
+
+def robust_centre(values: Tensor) -> tuple[Tensor, Tensor]:
+    """Median and standard deviation (from the median deviation) of each column, ignoring NaN."""
+    sample = values[tensor(some_steps(len(values), _SAMPLE), values.device)]
+    centre = sample.nanmedian(0).values
+    spread = 1.4826 * (sample - centre).abs().nanmedian(0).values
+    if (sparse := sample.isfinite().sum(0) < 64).any():
+        centre[sparse] = values[:, sparse].nanmedian(0).values
+        spread[sparse] = 1.4826 * (values[:, sparse] - centre[sparse]).abs().nanmedian(0).values
+    return centre.nan_to_num(), spread.nan_to_num().clamp(min=_FLOOR)
+
+
+def factor_scores(values: Tensor, valid: Tensor, loadings: Tensor) -> Tensor:
+    """(steps, factors) f that minimise ‖valid · (values − loadings f)‖² + ‖f‖² at each step; values are 0 in gaps."""
+    count = loadings.shape[1]
+    pulled = values @ loadings
+    if not count:
+        return pulled
+    ever = valid.any(0)
+    gram = (loadings * ever[:, None]).T @ loadings
+    gram.diagonal().add_(1)
+    scores = torch.cholesky_solve(pulled.T, torch.linalg.cholesky(gram)).T
+    gaps = ever & ~valid
+    for steps in gaps.any(1).nonzero()[:, 0].split(512):
+        meters = gaps[steps].any(0)
+        outer = (loadings[meters, :, None] * loadings[meters, None, :]).flatten(1)
+        grams = gram - (gaps[steps][:, meters].to(gram.dtype) @ outer).view(-1, count, count)
+        scores[steps] = torch.cholesky_solve(pulled[steps, :, None], torch.linalg.cholesky(grams))[..., 0]
+    return scores
+
+
+@dataclass(frozen=True)
+class Likelihood:
+    """Gaussian residuals, in per unit, with covariance diag(std) (I + loadings loadingsᵀ) diag(std)."""
+
+    valid: Tensor  # (steps, meters) read, and no outlier
+    std: Tensor  # (meters,)
+    loadings: Tensor  # (meters, factors)
+    shift: Tensor  # (meters,) from the plain mean of a meter's residuals to its offset
+    weight: Tensor  # (steps,) below 1 where a whole step fits badly
+    meter_std: Tensor  # (meters,) a meter's own noise, with no allowance for persistence
+
+    def centred(self, residual: Tensor) -> Tensor:
+        """Residuals less each meter's offset, and 0 where they are not valid."""
+        residual = torch.where(self.valid, residual, 0.0)
+        return (residual - (residual.sum(0) / self.valid.sum(0).clamp(min=1) + self.shift)) * self.valid
+
+    def loss(self, residual: Tensor) -> Tensor:
+        """Negative log-likelihood, up to a constant, of (steps, meters) residuals."""
+        return (self._misfit(residual) * self.weight).sum() / 2
+
+    def _misfit(self, residual: Tensor) -> Tensor:
+        white = self.centred(residual) / self.std
+        scores = factor_scores(white.detach(), self.valid, self.loadings)  # at their optimum, so no gradient
+        return ((white - scores @ self.loadings.T) * self.valid).square().sum(1) + scores.square().sum(1)
+
+    def root(self, columns: Tensor) -> Tensor:
+        """B @ columns, where B Bᵀ is the precision of one step, on average over gaps and weights."""
+        share = (self.weight @ self.valid.to(self.std.dtype)) / len(self.weight)
+        vectors, values, _ = torch.linalg.svd(self.loadings * share.sqrt()[:, None], full_matrices=False)
+        kept = columns - (vectors * (1 - (1 + values.square()).rsqrt())) @ (vectors.T @ columns)
+        return kept * (share.sqrt() / self.std)[:, None]
+
+
+def fit_likelihood(noise: Noise, residual: Tensor, follows: Tensor, free: Tensor) -> Likelihood:
+    """Fit to (steps, meters) residuals with NaN in gaps.
+
+    `free` is (meters, count): directions in which anything may happen at each step, such as an unknown tap's.
+    """
+    read = residual.isfinite()
+    centre, std = robust_centre(residual)
+    values = (residual - centre).nan_to_num_()
+    valid = read & (values.abs() < 8 * std) if noise.outliers else read
+    most = min(noise.factors + free.shape[1] * bool(noise.factors), int(read.any(0).sum()) // 3, len(values) // 8)
+    basis = seeded_normal(len(std), min(len(std), most + 6), std.device)
+    common = torch.zeros_like(values)
+    for sweep in range(4):
+        filled = torch.where(valid, values, common)
+        offset = filled.mean(0)
+        values -= offset
+        std, loadings, basis = _factorise(filled.sub_(offset), valid, std, basis, most)
+        both = torch.cat([loadings, _FREE * torch.nn.functional.normalize(free / std[:, None], dim=0)], 1)
+        scores = factor_scores(values * valid / std, valid, both)
+        common = scores @ (both * std[:, None]).T
+        if noise.outliers and sweep < 3:
+            # Rounded readings leave a median deviation near zero, so the limit also follows the plain one.
+            valid = read & ((values - common).abs_() < _OUTLIER * torch.maximum(std, robust_centre(values - common)[1]))
+
+    meter_std, count = std, valid.sum(0).clamp(min=1)
+    if noise.serial and noise.loss == "levels":
+        stretch = _persistence((values - common) * valid, follows)
+        std = std * stretch
+        both = both * _persistence(scores, follows) / stretch[:, None]
+    shift = -(values * valid).sum(0) / count
+    likelihood = Likelihood(valid, std, both, shift, torch.ones_like(values[:, 0]), meter_std)
+    if noise.outliers:
+        meters = valid.sum(1)
+        likelihood.weight.copy_(
+            ((meters + 6 * (2 * meters).sqrt() + 1) / likelihood._misfit(residual)).clamp(max=1) ** 2
+        )
+    return likelihood
+
+
+def _factorise(filled: Tensor, valid: Tensor, std: Tensor, basis: Tensor, most: int) -> tuple[Tensor, Tensor, Tensor]:
+    """Two steps of factor analysis, by subspace iteration: each meter's own deviation, the loadings, the subspace.
+
+    A factor is kept if it rises above the largest that pure noise would show (Marchenko and Pastur).
+    """
+    steps, seen = len(filled), valid.any(0)
+    meters, share = seen.sum().clamp(min=1), valid.sum(0).clamp(min=1) / steps
+    total = filled.square().mean(0)
+    edge = 1.1 * (1 + (meters / steps).sqrt()) ** 2
+    factors = filled.new_zeros(len(std), 0)
+    for _ in range(2 if most else 0):
+        scale = seen / (std * share.sqrt())
+        basis = torch.linalg.qr(scale[:, None] * (filled.T @ (filled @ (scale[:, None] * basis)))).Q
+        projected = filled @ (scale[:, None] * basis)
+        values, rotation = torch.linalg.eigh(projected.T @ projected / steps)
+        values, basis = values.flip(0)[:most], basis @ rotation.flip(1)
+        taken = torch.arange(1, most + 1, device=values.device)
+        rest = (((total * scale.square()).sum() - values.cumsum(0)) / (meters - taken)).clamp(min=0)
+        count = int((taken * (values > edge * rest)).max())
+        strength = (values[:count] - rest[max(count, 1) - 1]).clamp(min=0).sqrt()
+        factors = basis[:, :count] * strength * (std * share.sqrt())[:, None]
+        std = _own_deviation(total - factors.square().sum(1), share, seen)
+    if not most:
+        std = _own_deviation(total, share, seen)
+    return std, factors / std[:, None], basis
+
+
+def _own_deviation(variance: Tensor, share: Tensor, seen: Tensor) -> Tensor:
+    """Few readings, or a factor that follows one meter, must not make that meter look perfect."""
+    std = (variance.clamp(min=0) / share).sqrt().clamp(min=_FLOOR)
+    typical = std[seen].median() if seen.any() else std.max()
+    return torch.maximum(std, typical * torch.where(share < 0.1, 1.0, 0.25))
+
+
+def _persistence(series: Tensor, follows: Tensor) -> Tensor:
+    """By how much each column's correlation from step to step widens the errors of a regression on load."""
+    correlation = (follows[1:].to(series.dtype) @ (series[1:] * series[:-1])) / series.square().sum(0).clamp(min=1e-300)
+    correlation = _LOAD_MEMORY * (correlation - 2 / len(series) ** 0.5).clamp(0, 1)
+    return ((1 + correlation) / (1 - correlation)).sqrt()

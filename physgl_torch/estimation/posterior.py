@@ -1,0 +1,127 @@
+"""The Gaussian posterior of the causes of error, given a quadratic model of the loss.
+
+The loss says that the coordinates y = G θ were observed as ŷ = y − H⁻¹ g, with covariance H⁻¹. For causes with
+prior mean μ and diagonal variance V, and with M = (G V Gᵀ + H⁻¹)⁻¹, the posterior has
+
+    mean  μ + V Gᵀ M (ŷ − G μ)        covariance  V − V Gᵀ M G V
+
+Its mean is the Gauss-Newton step. Only matrices of the size of y are inverted, however many causes there are.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from physgl_torch.estimation.blocks import Blocks
+from physgl_torch.estimation.directions import Directions
+from physgl_torch.estimation.problem import Uncertainty
+from physgl_torch.estimation.variances import Variances
+
+_LEARNING_WORK = 2e10  # the cube of the number of coordinates, times the updates of the variances in one round
+
+
+def _inverse(matrix: Tensor) -> Tensor:
+    return torch.cholesky_inverse(torch.linalg.cholesky(matrix))
+
+
+class Posterior:
+    """`change` and `gradient` are (lines, width): the present estimate less the record, and the loss's gradient."""
+
+    def __init__(
+        self, variances: Variances, directions: Directions, hessian: Tensor, change: Tensor, gradient: Tensor
+    ) -> None:
+        causes = variances.causes
+        self.directions, self.hessian = directions, hessian
+        self.noise = _inverse(hessian + torch.diag(1e-4 + 1e-11 * hessian.diagonal()))
+        self.observed = directions.coordinates(change) - self.noise @ directions.gradient(gradient)
+        self.own = directions.dual @ causes.own
+        by_code = directions.dual @ causes.shared
+        shared = by_code.new_zeros((directions.count + 1) * causes.codes, by_code.shape[2])
+        shared.index_add_(0, (directions.index * causes.codes + causes.code[:, None]).flatten(), by_code.flatten(0, 1))
+        self.shared = shared.view(directions.count + 1, -1)[:-1]
+        # In the padding, `own` is zero, so any coordinate will do.
+        self.index = directions.index.clamp(max=max(directions.count - 1, 0))
+        self._condition(variances)
+
+    def _condition(self, variances: Variances) -> None:
+        self.variances = variances
+        self.mean, self.variance = mean, variance = variances.moments()
+        if not self.directions.count:
+            return
+        index, split = self.index, variances.causes.split
+        (own_mean, _), (own_variance, shared_variance) = split(mean), split(variance)
+        covariance = torch.addmm(self.noise, self.shared * shared_variance.flatten(), self.shared.T)
+        pairs = (index[:, :, None] * len(covariance) + index[:, None, :]).flatten()
+        covariance.view(-1).index_add_(0, pairs, ((self.own * own_variance[:, None]) @ self.own.mT).flatten())
+        self.precision = _inverse(covariance)
+        weights = self.precision @ (self.observed - self.directions.total((self.own @ own_mean[..., None])[..., 0]))
+        pull = torch.cat([(weights[index][:, None] @ self.own).flatten(), weights @ self.shared])
+        own_seen = (self.precision[index[:, :, None], index[:, None, :]] @ self.own * self.own).sum(1)
+        seen = torch.cat([own_seen.flatten(), (self.precision @ self.shared * self.shared).sum(0)])
+        self.mean, self.variance = mean + variance * pull, (variance - variance.square() * seen).clamp(min=0)
+
+    def learn(self) -> None:
+        """Update the variances and the posterior in turn, for as long as that is cheap and changes anything."""
+        causes = self.variances.causes
+        if causes.most is None and not causes.heavy.any():
+            return
+        for _ in range(int(np.clip(_LEARNING_WORK / (self.directions.count + 1) ** 3, 2, 30))):
+            before = self.variances.plain
+            self._condition(self.variances.learn(self.mean, self.variance))
+            if (self.variances.plain / before).log().abs().max() < 0.02:
+                break
+
+    @property
+    def determined(self) -> float:
+        """The effective number of parameters that the readings fix."""
+        return float((1 - self.variance / self.variances.moments()[1]).sum())
+
+    def distance(self, change: Tensor) -> float:
+        """Squared length of a (lines, width) change, in the standard errors of the readings."""
+        step = self.directions.coordinates(change)
+        return float(step @ self.hessian @ step)
+
+    def line_covariances(self) -> Tensor:
+        """(lines, width, width)."""
+        causes, index = self.variances.causes, self.index
+        prior = self.variances.line_covariances()
+        if not self.directions.count:
+            return prior
+        own_variance, shared_variance = causes.split(self.variances.moments()[1])
+        per_code = causes.shared.shape[2]
+        columns = causes.code[:, None] * per_code + torch.arange(per_code, device=index.device)
+        across = self.precision @ self.shared
+        own_own = self.own.mT @ self.precision[index[:, :, None], index[:, None, :]] @ self.own
+        own_shared = self.own.mT @ across[index[:, :, None], columns[:, None, :]]
+        shared_shared = (self.shared.T @ across)[columns[:, :, None], columns[:, None, :]]
+        seen = torch.cat([torch.cat([own_own, own_shared], 2), torch.cat([own_shared.mT, shared_shared], 2)], 1)
+        reach = torch.cat([causes.own * own_variance[:, None], causes.shared * shared_variance[causes.code, None]], 2)
+        return prior - reach @ seen @ reach.mT
+
+    def uncertainty(self, blocks: Blocks, rows: Tensor) -> Uncertainty:
+        """The error bars of the estimate `rows`. Away from the posterior's mean, the distance to it counts too."""
+        covariance, change = self.line_covariances(), self.variances.causes.change(self.mean)
+        variance = covariance.diagonal(dim1=1, dim2=2).clamp(min=0)
+        std = blocks.entries((variance + (blocks.record + change - rows).square()).sqrt()).cpu().numpy()
+        prior = self.variances.line_covariances().diagonal(dim1=1, dim2=2).sum(1)
+
+        # Bonferroni's bound over two tests of equal weight: the sums of the self terms of R and of X, and each entry.
+        sums = torch.stack(
+            [pad(blocks.is_self[: blocks.half], sides) for sides in ((0, blocks.half), (blocks.half, 0))]
+        )
+        sums = sums.to(change.dtype)
+        p_sums = _two_sided(change @ sums.T, (sums @ covariance * sums).sum(2)).amin(1) * 2
+        p_entries = _two_sided(change, variance).amin(1) * blocks.used.sum(1)
+        return Uncertainty(
+            r_std_ohm=std.real,
+            x_std_ohm=std.imag,
+            determined=torch.where(prior > 0, 1 - variance.sum(1) / prior, 0.0).clamp(0, 1).cpu().numpy(),
+            p_value=(2 * torch.minimum(p_sums, p_entries)).clamp(max=1).cpu().numpy(),
+            group=self.directions.group,
+            scales=self.variances.named(),
+        )
+
+
+def _two_sided(change: Tensor, variance: Tensor) -> Tensor:
+    return torch.erfc(change.abs() / (2 * variance).clamp(min=1e-300).sqrt())

@@ -1,0 +1,161 @@
+"""The outer loop of the Bayesian estimators.
+
+A round solves the power flow, looks for faults, fits the noise, takes the loss's gradient through the module,
+learns the prior, and moves. Rounds on the training days give the estimate that the held-out days test; then
+rounds on all days give the one that is reported.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from physgl_torch.errors import ConvergenceError, InputError
+from physgl_torch.estimation.diagnosis import Misfit
+from physgl_torch.estimation.inference import MOST_DIRECTIONS, Inference
+from physgl_torch.estimation.posterior import Posterior
+from physgl_torch.estimation.problem import Context, Fit, Problem, batch_model, set_impedances
+from physgl_torch.flow.model import PowerFlowGNN
+
+_HALVINGS = 6
+
+
+@dataclass
+class _Run:
+    inference: Inference
+    key: str
+    tested: Tensor | None = None  # the estimate from the training days, once it is made
+    history: list[tuple[str, int, float]] = field(default_factory=list)
+    converged: bool = True
+    last_theta: Tensor | None = None
+    fit: Fit | None = None
+
+    @property
+    def problem(self) -> Problem:
+        return self.inference.diagnosis.problem
+
+    def state(self) -> dict[str, Any]:
+        own = {name: getattr(self, name) for name in ("tested", "history", "converged", "last_theta")}
+        return {"own": own, "inference": self.inference.state()}
+
+    def restore(self, state: dict[str, Any]) -> None:
+        self.inference.restore(state["inference"])
+        for name, value in state["own"].items():
+            setattr(self, name, value.to(self.inference.context.device) if isinstance(value, Tensor) else value)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Rounds:
+    """An estimator that differs from its kin only in how it moves within a round."""
+
+    max_rounds: int = 15
+    tolerance: float = 0.05  # mean square of the last step, in standard errors of the parameters that it determines
+    directions: int = MOST_DIRECTIONS  # the most combinations of parameters that the curvature covers
+
+    def __post_init__(self) -> None:
+        for name in ("max_rounds", "tolerance", "directions"):
+            if not getattr(self, name) > 0:
+                raise InputError(f"estimator.{name}={getattr(self, name)} must be above zero.")
+
+    def move(self, inference: Inference, misfit: Misfit, posterior: Posterior) -> Tensor:
+        """The next values of the causes."""
+        raise NotImplementedError
+
+    def fit(self, problems: Sequence[Problem], context: Context) -> list[Fit]:
+        """Rounds until every run has settled. Runs that agree on their phases share one batched power flow."""
+        runs = [_Run(Inference(each, context, self.directions), f"run {k}") for k, each in enumerate(problems)]
+        for run in runs:
+            if state := context.journal.restored(run.key):
+                run.restore(state)
+        models: dict[tuple, PowerFlowGNN] = {}
+        while active := [run for run in runs if run.fit is None]:
+            for run in active:
+                context.journal.keep(run.key, run.state)
+            for batch in _batches(active):
+                self._round(batch, context, models)
+        return [run.fit for run in runs if run.fit is not None]
+
+    def _round(self, runs: list[_Run], context: Context, models: dict[tuple, PowerFlowGNN]) -> None:
+        model, volts = _forward(runs, context, models)
+        changed = False
+        for run, own in zip(runs, volts.detach(), strict=True):
+            diagnosis = run.inference.diagnosis
+            if run.tested is None:
+                changed |= diagnosis.review(diagnosis.at(run.inference.z_ohm), own)
+        for batch in _batches(runs):
+            if changed:
+                model, volts = _forward(batch, context, models)
+            misfits, losses = [], []
+            for run, own in zip(batch, volts, strict=True):
+                diagnosis, held_out = run.inference.diagnosis, run.problem.held_out
+                chosen = ~held_out if run.tested is None else np.ones_like(held_out)
+                misfits.append(diagnosis.misfit(diagnosis.at(run.inference.z_ohm), own, chosen))
+                losses.append(misfits[-1].loss(own))
+            gradients = torch.complex(*torch.autograd.grad(losses, (model.r, model.x)))
+            for run, misfit, gradient, own in zip(batch, misfits, gradients, volts.detach(), strict=True):
+                self._step(run, misfit, gradient, own)
+
+    def _step(self, run: _Run, misfit: Misfit, gradient: Tensor, volts: Tensor) -> None:
+        inference, testing = run.inference, run.tested is None
+        stage = "training days" if testing and run.problem.held_out.any() else "all days"
+        error = misfit.likelihood.centred(misfit.residual(volts)).square().sum() / misfit.likelihood.valid.sum()
+        run.history.append((stage, len(run.history), float(error)))
+        inference.context.journal.note(*run.history[-1])
+
+        posterior, before = inference.posterior(misfit, gradient), inference.rows
+        run.last_theta = inference.theta
+        inference.move_to(self.move(inference, misfit, posterior))
+        step = posterior.distance(inference.rows - before) / max(posterior.determined, 1)
+        # The days that were held out move the estimate by a fraction of its standard error, which one step settles.
+        settled = len(run.history) > 1 and step < self.tolerance if testing else step < max(1, self.tolerance)
+        if not settled and sum(name == stage for name, *_ in run.history) < self.max_rounds:
+            return
+        run.converged &= settled
+        run.tested = tested = inference.z_ohm if run.tested is None else run.tested
+        if stage == "all days":
+            uncertainty = posterior.uncertainty(inference.blocks, inference.rows)
+            z_ohm, rounds = inference.z_ohm.cpu().numpy(), len(run.history)
+            run.fit = Fit(
+                run.problem, z_ohm, tested.cpu().numpy(), run.converged, rounds, tuple(run.history), uncertainty
+            )
+
+
+def _batches(runs: list[_Run]) -> list[list[_Run]]:
+    """Runs grouped by their wiring."""
+    batches: dict[tuple, list[_Run]] = {}
+    for run in runs:
+        batches.setdefault((run.problem.moves, run.problem.positions is None), []).append(run)
+    return list(batches.values())
+
+
+def _forward(runs: list[_Run], context: Context, models: dict[tuple, PowerFlowGNN]) -> tuple[PowerFlowGNN, Tensor]:
+    """One module with a run for each, and its (runs, steps, meters) volts, ready for the backward pass."""
+    key = (runs[0].problem.moves, len(runs))
+    if key not in models:
+        models.clear()
+        models[key] = batch_model([run.problem for run in runs], context)
+    model = models[key]
+    columns = zip(*(run.problem.inputs(context.device) for run in runs), strict=True)
+    inputs = [torch.stack(column) if len(runs) > 1 else column[0][None] for column in columns]
+    try:
+        set_impedances(model, torch.stack([run.inference.z_ohm for run in runs]))
+        return model, model(*inputs)
+    except ConvergenceError:
+        for run in runs:
+            _retreat(run)
+        set_impedances(model, torch.stack([run.inference.z_ohm for run in runs]))
+        return model, model(*inputs)
+
+
+def _retreat(run: _Run) -> None:
+    """Halve a step that went further than the power flow can follow."""
+    inference = run.inference
+    for _ in range(_HALVINGS if run.last_theta is not None else 0):
+        try:
+            inference.diagnosis.volts(inference.z_ohm)
+            return
+        except ConvergenceError:
+            inference.move_to((inference.theta + run.last_theta) / 2)

@@ -1,0 +1,151 @@
+"""From readings to a problem: reject what cannot be right, fill in missing powers, and hold out days."""
+
+from dataclasses import replace
+
+import numpy as np
+import torch
+
+from physgl_torch.errors import InputError, name_some
+from physgl_torch.estimation.faults import Faults
+from physgl_torch.estimation.gaps import load_powers
+from physgl_torch.estimation.meter_faults import reversed_meters, stuck_powers, stuck_voltages
+from physgl_torch.estimation.noise import some_steps
+from physgl_torch.estimation.problem import Problem
+from physgl_torch.feeder.network import Feeder
+from physgl_torch.readings.aligned import Readings
+
+_PLAUSIBLE = (0.6, 1.4)  # per unit
+_SPIKE = 30  # times the meter's 99th percentile, and more than all other meters draw together
+_FLAGGED = 0.02  # share of a meter's readings that must be stuck for it to be flagged
+
+
+def held_out_days(readings: Readings, holdout: float) -> np.ndarray:
+    """(steps,) mask of whole days, spread evenly over the period."""
+    day = np.unique(readings.times.normalize().asi8, return_inverse=True)[1]
+    days = day.max() + 1
+    count = min(max(round(holdout * days), 1), days - 1) if holdout else 0
+    return np.isin(day, ((np.arange(count) + 0.5) * days / max(count, 1)).astype(int))
+
+
+def screen(
+    feeder: Feeder, readings: Readings, faults: Faults, holdout: float, seed: int, device: torch.device | str = "cpu"
+) -> Problem:
+    """The problem that these readings pose. Whatever is rejected or guessed is counted in its warnings."""
+    names, notes, flags = np.array(readings.meter_names), [], {}
+    feeder = replace(feeder, meter_nodes=readings.meter_nodes)
+    p, q, v = (np.where(np.isfinite(a), a, np.nan) for a in (readings.p_kw, readings.q_kvar, readings.v_volt))
+    if faults.implausible:
+        notes += _reject_implausible(p, q, v, feeder.nominal_volts(feeder.meter_nodes))
+    stuck = stuck_powers(p, q, v, readings) if faults.stuck else np.zeros(p.shape, bool)
+    p[stuck] = q[stuck] = np.nan
+    if np.isnan(p).all():
+        raise InputError("data.readings holds no power reading that can be used. Check the p_kw column.")
+
+    source, measured, usable = _source(feeder, readings, faults, notes)
+    problem = _filled(feeder, readings, p, q, v, source, measured, held_out_days(readings, holdout), seed)
+    if faults.stuck:
+        stuck |= stuck_voltages(problem, device)
+        v[stuck] = np.nan
+        flags |= dict.fromkeys(np.flatnonzero(stuck.mean(0) > _FLAGGED).tolist(), "stuck")
+        if stuck.any():
+            notes.append(f"{stuck.sum():,} stuck readings were left out, from {name_some(names[stuck.any(0)])}.")
+    if faults.reversed and len(flipped := reversed_meters(problem, p, device)):
+        p[:, flipped] *= -1
+        q[:, flipped] *= np.where(np.nansum(q[:, flipped], 0) < 0, -1, 1)
+        flags |= dict.fromkeys(flipped.tolist(), "reversed")
+        notes.append(f"The power of {name_some(names[flipped])} has the wrong sign, and was turned round.")
+    if flags:
+        problem = _filled(feeder, readings, p, q, v, source, measured, problem.held_out, seed)
+
+    # A meter's voltage says little while its own power, or much of the feeder's, is a guess.
+    size = np.abs(problem.p_kw).mean(0)
+    guessed_share = problem.guessed @ size / max(size.sum(), 1e-12)
+    usable &= guessed_share <= np.quantile(guessed_share, 0.1) + 0.3
+    v[~usable] = np.nan
+    v[problem.guessed[:, readings.meter_load] & ~np.isnan(p).all(0)] = np.nan
+    flags = dict.fromkeys(np.flatnonzero(np.isnan(v).all(0)).tolist(), "no_readings") | flags
+    return replace(problem, flags=flags, warnings=(*notes, *problem.warnings))
+
+
+def _filled(
+    feeder: Feeder,
+    readings: Readings,
+    p: np.ndarray,
+    q: np.ndarray,
+    v: np.ndarray,
+    source: np.ndarray,
+    measured: bool,
+    held_out: np.ndarray,
+    seed: int,
+) -> Problem:
+    p_kw, q_kvar, unmetered = load_powers(feeder, readings.meter_load, p, q)
+    live, has_q = ~np.isnan(p).all(0), ~np.isnan(q).all(0)
+    gaps = (np.isnan(p) & live) | (np.isnan(q) & has_q)
+    guessed = np.tile(unmetered, (len(p), 1))
+    for meter in np.flatnonzero(gaps.any(0)):
+        guessed[:, readings.meter_load[meter]] |= gaps[:, meter]
+    notes = []
+    if gaps.any():
+        notes.append(f"{gaps.sum():,} missing powers of {gaps.any(0).sum()} meter(s) were filled in from the others.")
+    if (live & ~has_q).any():
+        notes.append(
+            f"{(live & ~has_q).sum()} meter(s) give no reactive power and take their load's power factor "
+            "from the model, so R and X are hard to tell apart."
+        )
+    if unmetered.any():
+        names = name_some(np.array(feeder.load_names)[unmetered])
+        notes.append(f"{unmetered.sum()} load(s) have no meter and are taken to follow the others: {names}.")
+
+    positions = given = None
+    if readings.positions is not None and feeder.controls:
+        given = np.isfinite(readings.positions)
+        positions = np.where(given, readings.positions, [control.start for control in feeder.controls]).astype(int)
+    return Problem(
+        feeder=feeder,
+        meter_load=readings.meter_load,
+        p_kw=p_kw,
+        q_kvar=q_kvar,
+        guessed=guessed,
+        v_volt=v,
+        source_volts=source,
+        source_measured=measured,
+        follows=readings.follows,
+        held_out=held_out,
+        positions=positions,
+        positions_given=given,
+        warnings=tuple(notes),
+        seed=seed,
+    )
+
+
+def _reject_implausible(p: np.ndarray, q: np.ndarray, v: np.ndarray, nominal: np.ndarray) -> list[str]:
+    """Turn impossible readings into gaps, in place."""
+    dropout = (v == 0) & (p == 0)  # a meter that reports nothing but zeros did not measure a zero load
+    wrong_volts = (v < _PLAUSIBLE[0] * nominal) | (v > _PLAUSIBLE[1] * nominal)
+    v[wrong_volts] = np.nan
+    sample = some_steps(len(p), 512)
+    usual = np.quantile(np.hypot(np.nan_to_num(p[sample]), np.nan_to_num(q[sample])), (0.99, 0.5), axis=0)
+    limit = np.maximum(_SPIKE * usual[0], np.minimum(usual[1].sum(), 1000 * np.median(usual[0])) + 1e-9)
+    wrong_power = dropout | (np.abs(p) > limit) | (np.abs(q) > limit)
+    p[wrong_power] = q[wrong_power] = np.nan
+    counts = {"voltages that are zero or far from nominal": wrong_volts, "impossible powers": wrong_power}
+    return [f"{mask.sum():,} {what} were left out." for what, mask in counts.items() if mask.any()]
+
+
+def _source(
+    feeder: Feeder, readings: Readings, faults: Faults, notes: list[str]
+) -> tuple[np.ndarray, bool, np.ndarray]:
+    """(steps, 3) source volts, whether they are measured, and the steps at which they can be used."""
+    steps, own = len(readings.times), feeder.source_volts
+    if readings.source_volts is not None:
+        known = np.isfinite(readings.source_volts).all(1)
+        if faults.implausible:
+            level = np.abs(readings.source_volts[:, own != 0] / own[own != 0])
+            known &= ((level > _PLAUSIBLE[0]) & (level < _PLAUSIBLE[1])).all(1)
+        if known.mean() >= 0.25:
+            if not known.all():
+                notes.append(f"{(~known).sum():,} step(s) without a usable source voltage were left out.")
+            return np.where(known[:, None], readings.source_volts, readings.source_volts[known][0]), True, known
+        notes.append(f"The source voltage is usable at only {known.sum():,} of {steps:,} steps, and was left out.")
+    notes.append("The source voltage is not measured: a change that all meters share is put down to the source.")
+    return np.tile(own, (steps, 1)), False, np.ones(steps, bool)

@@ -1,0 +1,63 @@
+"""Where each tap and capacitor stands at each step, from the jumps that it leaves in the meters' voltages."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from physgl_torch.estimation.noise import Likelihood, factor_scores
+from physgl_torch.feeder.network import Control
+
+_WHOLE = 0.55  # how closely estimates must gather at whole numbers: 1 is exactly, 0 is not at all
+_RARE = 0.02  # fewer steps than this off the usual position are noise, unless the estimates are sharp
+_SHARP = 0.85
+
+
+def _moves(effects: Tensor, values: Tensor, likelihood: Likelihood, spread: Tensor, others: Tensor) -> Tensor:
+    """(steps, controls) the most likely moves, for controls whose moves have the standard deviations `spread`."""
+    loadings = torch.cat([effects * spread / likelihood.std[:, None], others], 1)
+    return factor_scores(values / likelihood.std, likelihood.valid, loadings)[:, : len(spread)] * spread
+
+
+def infer_positions(
+    controls: tuple[Control, ...], positions: np.ndarray, effects: Tensor, residual: Tensor, likelihood: Likelihood
+) -> tuple[np.ndarray, np.ndarray]:
+    """(steps, controls) whole positions, and the (controls,) mask of those that the readings resolve.
+
+    `residual` is (steps, meters) per unit at `positions`, and `effects` is (meters, controls) for one position more.
+    """
+    values = likelihood.centred(residual)
+    seen = likelihood.valid.any(0)[:, None]
+    white = effects / likelihood.std[:, None] * seen
+    # The common factors include the controls' own moves; only what lies outside those is noise here.
+    others = likelihood.loadings - white @ torch.linalg.pinv(white, rtol=1e-6) @ likelihood.loadings
+    loose = effects.new_full((len(controls),), 30.0)
+    blur = torch.linalg.inv(white.T @ white + torch.diag(loose**-2)).diagonal()
+    # A control that stands still must not blur the estimates of its neighbours, so it is held near where it is.
+    spread = (_moves(effects, values, likelihood, loose, others).var(0) - blur).clamp(min=0).sqrt()
+    automatic = effects.new_tensor([control.automatic for control in controls])
+    spread = torch.where((spread**2 > blur) | (automatic * (blur < 0.02) > 0), loose, spread + 0.01)
+    offset = torch.where(likelihood.valid, residual - values, 0.0).sum(0) / likelihood.valid.sum(0).clamp(min=1)
+    ridge = white.T @ white + torch.diag(torch.where(spread == loose, 1.0, 1e6))
+    level = torch.linalg.solve(ridge, white.T @ (offset / likelihood.std)).cpu().numpy()
+    estimates = positions + _moves(effects, values, likelihood, spread, others).cpu().numpy()
+
+    whole, resolved = np.empty_like(positions), np.zeros(len(controls), bool)
+    for k, control in enumerate(controls):
+        whole[:, k], resolved[k] = _round(control, estimates[:, k], level[k])
+    return whole, resolved
+
+
+def _round(control: Control, estimate: np.ndarray, level: float) -> tuple[np.ndarray | int, bool]:
+    """The meters' offsets hide a control's mean position, so its moves are rounded first and placed afterwards."""
+    phasor = np.exp(2j * np.pi * estimate).mean()
+    if abs(phasor) < _WHOLE:
+        return control.start, False
+    moves = np.round(estimate - np.angle(phasor) / (2 * np.pi)).astype(int)
+    unusual = 1 - np.bincount(moves - moves.min()).max() / len(moves)
+    if unusual <= (_RARE if abs(phasor) < _SHARP else 2 / len(moves)):
+        return control.start, True
+    wanted = estimate.mean() + level - moves.mean()
+    shifts = np.arange(control.lowest - moves.max(), control.highest - moves.min() + 1)
+    outside = np.array([np.mean((moves + s < control.lowest) | (moves + s > control.highest)) for s in shifts])
+    shift = shifts[np.argmin(100 * outside + np.abs(shifts - wanted) / max(control.highest - control.lowest, 4))]
+    return np.clip(moves + shift, control.lowest, control.highest), True
