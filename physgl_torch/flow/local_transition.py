@@ -118,7 +118,7 @@ def _relative_change(new: Tensor, old: Tensor) -> Tensor:
 
 
 class LocalSystem:
-    """The global transition F_w of equation (9): block Jacobi on the admittance matrix."""
+    """The global transition F_w of equation (11): block Jacobi on the admittance matrix."""
 
     def __init__(self, rules: LocalTransition, graph: Graph, y_lines: Tensor, dtype: torch.dtype) -> None:
         self.rules, self.graph, self.y_lines = rules, graph, y_lines

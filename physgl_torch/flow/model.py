@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -112,9 +113,9 @@ class PowerFlowGNN(nn.Module):
             inputs.append(self._checked_positions(positions))
         inputs = [values if batched and values.dim() > 2 else values[None] for values in inputs]
         try:
-            torch.broadcast_shapes((runs,), *(values.shape[:1] for values in inputs))
-            lead = torch.broadcast_shapes(*(values.shape[1:-1] for values in inputs))
-        except RuntimeError:
+            np.broadcast_shapes((runs,), *(values.shape[:1] for values in inputs))
+            lead = np.broadcast_shapes(*(values.shape[1:-1] for values in inputs))
+        except ValueError:
             shapes = ", ".join(str(tuple(values.shape)) for values in inputs)
             raise InputError(f"As (runs, ..., columns), the inputs {shapes} do not fit {runs} run(s).") from None
 
