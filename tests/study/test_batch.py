@@ -1,0 +1,27 @@
+import pytest
+
+from physgl_torch import InputError, estimate, read_feeder
+from physgl_torch.estimation.sgd import SGD
+from physgl_torch.study.batch import run_grid
+from physgl_torch.study.scores import madr
+from physgl_torch.study.simulate import Simulation, simulate
+
+
+@pytest.mark.parametrize("choices", [{}, {"estimator": SGD(con=True, max_epochs=2)}], ids=["default", "sgd"])
+def test_a_row_of_the_grid_is_that_run_made_alone(choices):
+    grid = {"seed": [3], "start_seed": range(2), "meter_class": [0.05, 0.1]}
+    runs = run_grid("paper13", grid, Simulation(steps=120, start_error=0.4), **choices)
+    assert runs[list(grid)].to_numpy().tolist() == [[3, 0, 0.05], [3, 0, 0.1], [3, 1, 0.05], [3, 1, 0.1]]
+    assert (runs.madr_gis.nunique(), runs.madr.nunique()) == (2, 4)
+
+    settings = Simulation(steps=120, start_error=0.4, meter_class=0.1)
+    case = simulate(read_feeder("paper13"), settings, seed=3, start_seed=1)
+    alone = estimate(case.feeder, case.readings, seed=3, **choices)
+    assert runs.madr[3] == pytest.approx(madr(alone.z_ohm, case.true_z_ohm), rel=1e-5)
+    assert runs.madr_improvement[3] > 0
+
+
+@pytest.mark.parametrize(("grid", "message"), [({"noise": [1]}, "cannot vary noise"), ({"seed": 3}, "list of values")])
+def test_a_wrong_grid_is_named(grid, message):
+    with pytest.raises(InputError, match=message):
+        run_grid("paper13", grid)
