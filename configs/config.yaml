@@ -43,6 +43,7 @@ simulation:
 truth: null   # a model with the true impedances, used only to score the result
 holdout: 0.2  # share of the days that judge the result and do not train it
 device: auto  # auto, cpu or cuda
+memory_gib: null  # a job that needs more is refused; default: what is free
 seed: 0
 progress: true
 output: null  # default: Hydra's run folder

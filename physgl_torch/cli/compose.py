@@ -50,6 +50,8 @@ def hydra_session(config_dir: str | None = None) -> Iterator[Hydra]:
 
 def plain(composed: DictConfig) -> Config:
     """The job's settings, with every interpolation resolved."""
+    if not isinstance(composed.get("data"), DictConfig):
+        raise InputError("data is a group of settings. Set them one by one, as in data.readings=ami.csv.")
     job = OmegaConf.masked_copy(composed, [str(key) for key in composed if key != "hydra"])
     try:
         return cast(Config, OmegaConf.to_container(job, resolve=True, throw_on_missing=True))

@@ -15,15 +15,16 @@ def digest(result: Result, folder: Path) -> str:
     summary = result.summary
     errors = summary["voltage_error_percent"]
     text = [f"{result.feeder.master.name}: {len(result.feeder.lines):,} lines, {len(result.meters):,} meters"]
+    if summary["config"]["data"]["readings"] is None:
+        text[0] += ", with simulated records and readings"
     if _known(errors["before"]) and _known(errors["after"]):
         text.append(f"Held-out voltage error: {errors['before']:.4f} % before, {errors['after']:.4f} % after")
-    text.append(f"Verdict: {summary['verdict']}. {summary['reason'] or ''}".rstrip())
-    if not summary["converged"]:
-        text.append(f"The estimator stopped after {summary['iterations']} iterations without converging.")
+    kept = summary["verdict"] == "kept_gis"
+    text.append(f"Verdict: kept_gis. {summary['reason']}" if kept else f"Verdict: {summary['verdict']}")
     if scores := summary.get("scores"):
         gain = f"{scores['madr_improvement']:.1f} %" if _known(scores["madr_improvement"]) else "none to make"
         text.append(f"MADR improvement: {gain} (MADR {scores['madr_gis']:.2f} % before, {scores['madr']:.2f} % after)")
-    if summary["verdict"] != "kept_gis":
+    if not kept:
         text += _moved_most(result)
     flagged = result.meters[result.meters["flag"].fillna("") != ""]
     text += [f"Meters flagged {flag}: {name_some(rows['meter'], 5)}" for flag, rows in flagged.groupby("flag")]
@@ -46,7 +47,7 @@ def _moved_most(result: Result) -> list[str]:
     moved = lines.loc[lines["change_percent"].abs().nlargest(_LINES_SHOWN).index]
     width = max(map(len, moved.index), default=0)
     rows = [
-        f"  {name:<{width}}  {change:6.1f} %{'' if significant else '  (not significant)'}"
+        f"  {name:<{width}}  {change:+6.1f} %{'' if significant else '  (not significant)'}"
         for name, change, significant in zip(moved.index, moved["change_percent"], moved["significant"], strict=True)
     ]
     return ["Lines that moved most:", *rows]

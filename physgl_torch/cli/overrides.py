@@ -20,7 +20,11 @@ def quote_override(override: str, sweeping: bool = False) -> str:
     """The override as Hydra must be given it, to mean what the user typed. Hydra's own quotes still work."""
     left, equals, value = override.partition("=")
     key = left.lstrip("+")
-    if not equals and not override.startswith("~"):
+    if override.startswith("~hydra"):
+        return override
+    if override.startswith("~"):
+        raise InputError(f"{override}: a setting cannot be removed. To give it no value, write KEY=null.")
+    if not equals:
         raise InputError(
             f"{override}: a setting is written KEY=VALUE, as in data.readings=ami.csv.\n"
             "If this is the rest of a path with a space, put the whole setting in quotes."

@@ -27,7 +27,7 @@ from physgl_torch.readings.read import read_readings
 from physgl_torch.study.scores import madr, madr_improvement
 from physgl_torch.study.simulate import simulate
 
-_INCIDENTAL = {"output", "resume", "progress"}  # settings that do not change a result
+_INCIDENTAL = {"output", "resume", "progress", "memory_gib"}  # settings that do not change a result
 _CHOICES = ("estimator", "prior", "noise", "faults", "transition")
 
 
@@ -92,9 +92,10 @@ def _choices(config: Config) -> dict[str, Any]:
     """The keywords of `estimate`, checked before any large file is read."""
     if not 0 <= checked("holdout", config["holdout"], float) < 1:
         raise InputError(f"holdout={config['holdout']}: it must be a fraction from 0 to below 1, such as 0.2.")
+    checked("memory_gib", config["memory_gib"], float | None)
     pick_device(checked("device", config["device"], str))
     objects = {name: build(name, config[name]) for name in _CHOICES}
-    return objects | {"holdout": config["holdout"], "device": config["device"], "seed": seed_of(config)}
+    return objects | {key: config[key] for key in ("holdout", "device", "memory_gib")} | {"seed": seed_of(config)}
 
 
 def _checkpoint(resume: Path) -> Path:

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.optimize import brentq
 from scipy.sparse.linalg import splu
 
 from physgl_torch.errors import InputError
@@ -17,6 +16,8 @@ _TILT_STEP, _MOST_TILT = 0.25, 3.0
 
 def unbalancing_weights(feeder: Feeder, level: float, source_amps: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
     """(loads,) factors on the loads that give this level. `source_amps(factors)` solves for (steps, 3) currents."""
+    from scipy.optimize import brentq  # slow to import, and most runs ask for no level
+
     share = _phase_shares(feeder)
     even = np.zeros(3)
     for _ in range(8):
