@@ -89,8 +89,8 @@ def _first_line(error: BaseException) -> str:
 def _similar_keys(hydra: Hydra, key: str) -> list[str]:
     defaults = hydra.compose_config("config", [], RunMode.RUN)
     keys = [known for known in _keys(OmegaConf.to_container(defaults)) if known.startswith("hydra") == ("hydra" in key)]
-    same_ending = [known for known in keys if known.rpartition(".")[2] == key.rpartition(".")[2] and known != key]
-    return same_ending[:2] or difflib.get_close_matches(key, [*keys, "experiment"], 1)
+    regrouped = [known for known in keys if known.endswith(f".{key}") or key.endswith(f".{known}")]
+    return regrouped[:2] or difflib.get_close_matches(key, [*keys, "experiment"], 1)
 
 
 def _keys(node: Any, prefix: str = "") -> Iterator[str]:
