@@ -6,18 +6,22 @@ single-phase pseudo-loads, each with a meter.
 """
 
 from dataclasses import dataclass, replace
+from itertools import compress
 
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import spsolve
 
 from physgl_torch.errors import InputError, name_some
 from physgl_torch.feeder.cuts import is_measurable, propose_cuts
-from physgl_torch.feeder.graph import bus_tree, buses_of, restrict
+from physgl_torch.feeder.graph import admittance, bus_tree, buses_of, restrict
 from physgl_torch.feeder.network import GROUND, Element, Feeder, Line, Load
 from physgl_torch.readings.aligned import Boundary, Readings
 
 __all__ = ["Part", "propose_cuts", "split"]
+
+_FLOATING = 100  # impedance to ground over that between phases beyond which a bus counts as ungrounded
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,17 +105,37 @@ def _regions(feeder: Feeder, places: list[tuple[int, int]]) -> tuple[np.ndarray,
     return region[:buses], region[buses:]
 
 
-def _phase_nodes(feeder: Feeder, bus: int) -> np.ndarray:
-    return np.array([feeder.node(feeder.bus_names[bus], phase) for phase in (1, 2, 3)])
+def _phase_nodes(feeder: Feeder, bus: str) -> np.ndarray:
+    return np.array([feeder.node(bus, phase) for phase in (1, 2, 3)])
 
 
-def _pseudo_loads(feeder: Feeder, side: _Side) -> list[Load]:
-    bus = feeder.bus_names[side.bus]
-    kw, kvar = (side.sign * np.nan_to_num(power).mean(axis=0) for power in (side.boundary.p_kw, side.boundary.q_kvar))
-    return [
-        Load(f"{side.boundary.line}@{bus}.{'abc'[k]}", bus, np.array([[node, GROUND]]), float(kw[k]), float(kvar[k]))
-        for k, node in enumerate(_phase_nodes(feeder, side.bus))
+def _floats(feeder: Feeder, nodes: np.ndarray) -> bool:
+    """Whether a bus has no real path to ground, as behind a delta winding."""
+    count = len(feeder.node_bus)
+    free = np.setdiff1d(np.arange(count), feeder.source_nodes)
+    amps = np.zeros((count, 2), complex)
+    amps[nodes] = [[1, 1], [1, -1], [1, 0]]  # returning through the ground, and through another phase
+    y = admittance(feeder.lines, feeder.elements, count)[free][:, free]
+    through_ground, through_phase = np.abs((amps[free] * spsolve(y.tocsc(), amps[free])).sum(axis=0))
+    return not through_ground < _FLOATING * through_phase
+
+
+def _pseudo_loads(feeder: Feeder, side: _Side) -> tuple[list[Load], np.ndarray, np.ndarray]:
+    """Three loads that draw what crosses a boundary, with their (steps, 3) complex kVA and metered volts."""
+    boundary, bus = side.boundary, side.boundary.bus.lower()
+    kva, volts = side.sign * (boundary.p_kw + 1j * boundary.q_kvar), boundary.volts
+    high, low, names = _phase_nodes(feeder, bus), np.full(3, GROUND), ["a", "b", "c"]
+    if _floats(feeder, high):
+        # Constant power to ground has no stable solution there. Loads between phases draw the same currents.
+        with np.errstate(invalid="ignore", divide="ignore"):
+            per_volt, volts = kva / volts, volts - np.roll(volts, -1, axis=1)
+            kva = volts * (per_volt - np.roll(per_volt, -1, axis=1)) / 3
+        low, names = np.roll(high, -1), ["ab", "bc", "ca"]
+    loads = [
+        Load(f"{boundary.line}@{bus}.{name}", bus, np.array([port]), size.real, size.imag)
+        for name, *port, size in zip(names, high, low, np.nan_to_num(kva).mean(axis=0), strict=True)
     ]
+    return loads, kva, np.abs(volts)
 
 
 def _part(
@@ -124,36 +148,35 @@ def _part(
 ) -> Part:
     """The sub-network of the lines and elements, and of the loads, that these masks mark."""
     if source is not None:
-        feeder = replace(feeder, source_bus=feeder.bus_names[source.bus], source_nodes=_phase_nodes(feeder, source.bus))
-    sinks = [side for side in sides if feeder.bus_names[side.bus] != feeder.source_bus]
-    pseudo = [load for side in sinks for load in _pseudo_loads(feeder, side)]
-    lines = np.flatnonzero(branches[: len(feeder.lines)])
+        bus = feeder.bus_names[source.bus]
+        feeder = replace(feeder, source_bus=bus, source_nodes=_phase_nodes(feeder, bus))
+    everything: list[Line | Element] = [*feeder.lines, *feeder.elements]
+    small = restrict(feeder, compress(everything, branches), compress(feeder.load_names, loads))
+    sinks = [_pseudo_loads(small, side) for side in sides if feeder.bus_names[side.bus] != feeder.source_bus]
+    pseudo = [load for three, _, _ in sinks for load in three]
     meters = np.flatnonzero(loads[readings.meter_load])
     if not len(meters) and not pseudo:
         raise InputError(
-            f"data.boundaries: the partition with line {name_some(feeder.lines[k].name for k in lines)} has no "
-            "meter.\nDrop the boundary that cuts it off."
+            f"data.boundaries: the partition with line {name_some(small.line_names)} has no meter.\n"
+            "Drop the boundary that cuts it off."
         )
-    everything: list[Line | Element] = [*feeder.lines, *feeder.elements]
-    kept = [feeder.loads[k] for k in np.flatnonzero(loads)] + pseudo
-    small = restrict(
-        replace(feeder, loads=tuple(kept)), (everything[k] for k in np.flatnonzero(branches)), (x.name for x in kept)
-    )
 
     def renumbered(node: int) -> int | None:
         return GROUND if node < 0 else small.node(feeder.bus_names[feeder.node_bus[node]], feeder.node_phase[node])
 
-    pairs = [*readings.meter_nodes[meters].tolist(), *(load.metered_nodes for load in pseudo)]
+    pairs = [[renumbered(node) for node in pair] for pair in readings.meter_nodes[meters].tolist()]
+    pseudo_pairs = [load.metered_nodes for load in pseudo]
     controls = [[control.name for control in feeder.controls].index(control.name) for control in small.controls]
     own = Readings(
         times=readings.times,
         meter_names=(*(readings.meter_names[k] for k in meters), *(load.name for load in pseudo)),
-        meter_load=np.r_[(loads.cumsum() - 1)[readings.meter_load[meters]], np.arange(loads.sum(), len(kept))],
-        meter_nodes=np.array([[renumbered(node) for node in pair] for pair in pairs]),
-        p_kw=np.hstack([readings.p_kw[:, meters], *(side.sign * side.boundary.p_kw for side in sinks)]),
-        q_kvar=np.hstack([readings.q_kvar[:, meters], *(side.sign * side.boundary.q_kvar for side in sinks)]),
-        v_volt=np.hstack([readings.v_volt[:, meters], *(np.abs(side.boundary.volts) for side in sinks)]),
+        meter_load=np.r_[(loads.cumsum() - 1)[readings.meter_load[meters]], loads.sum() + np.arange(len(pseudo))],
+        meter_nodes=np.array([*pairs, *pseudo_pairs]),
+        p_kw=np.hstack([readings.p_kw[:, meters], *(kva.real for _, kva, _ in sinks)]),
+        q_kvar=np.hstack([readings.q_kvar[:, meters], *(kva.imag for _, kva, _ in sinks)]),
+        v_volt=np.hstack([readings.v_volt[:, meters], *(volts for _, _, volts in sinks)]),
         source_volts=readings.source_volts if source is None else source.boundary.volts,
         positions=None if readings.positions is None or not controls else readings.positions[:, controls],
     )
-    return Part(small, own, lines, meters)
+    small = replace(small, loads=(*small.loads, *pseudo), meter_nodes=np.array([*small.meter_nodes, *pseudo_pairs]))
+    return Part(small, own, np.flatnonzero(branches[: len(feeder.lines)]), meters)

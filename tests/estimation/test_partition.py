@@ -89,6 +89,18 @@ def test_a_cut_at_the_substation_leaves_one_part(paper37):
     assert worst_error_volt(part) < 1e-4
 
 
+def test_pseudo_loads_lie_between_phases_where_the_network_has_no_ground(tmp_path):
+    commands = """New Transformer.t buses=[680 d0] conns=[delta delta] kvs=[4.16 4.16] kvas=[900 900] xhl=2
+New Line.d1 bus1=d0 bus2=d1 linecode=601 length=0.2
+New Line.d2 bus1=d1 bus2=d2 linecode=601 length=0.2
+New Load.d1 bus1=d1.1.2 phases=1 conn=delta kv=4.16 kw=60
+New Load.d2 bus1=d2.2.3 phases=1 conn=delta kv=4.16 kw=90"""
+    feeder = extended(tmp_path, commands)
+    upstream, downstream = split(feeder, measured(feeder, "d2"))
+    assert upstream.feeder.load_names[-3:] == ["d2@d1.ab", "d2@d1.bc", "d2@d1.ca"]
+    assert max(worst_error_volt(upstream), worst_error_volt(downstream)) < 1e-3
+
+
 def test_a_loop_needs_two_cuts(meshed):
     with pytest.raises(InputError, match="632_671 at bus 632 does not separate"):
         split(meshed, measured(meshed, "632_671"))
