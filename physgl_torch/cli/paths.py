@@ -1,6 +1,7 @@
 """Paths as users type them after an equals sign, where the shell expands neither `~` nor `*`."""
 
 import os
+import shlex
 from glob import glob
 from pathlib import Path
 
@@ -8,6 +9,11 @@ from pathlib import Path
 def as_path(value: object) -> Path:
     """A setting as a path. Unlike `Path.expanduser`, this keeps a name such as `~draft` that is no user's home."""
     return Path(os.path.expanduser(str(value)))  # noqa: PTH111
+
+
+def resume_in(folder: Path) -> str:
+    """The settings that continue the work in this folder, quoted for the shell."""
+    return shlex.join([f"resume={folder}", f"output={folder}"])
 
 
 def matches(path: Path) -> list[Path]:

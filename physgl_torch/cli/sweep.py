@@ -23,7 +23,7 @@ from omegaconf import DictConfig
 from physgl_torch.cli.compose import Config, plain
 from physgl_torch.cli.failure import BAD_INPUT, FAILED, explain
 from physgl_torch.cli.overrides import quoted
-from physgl_torch.cli.paths import as_path
+from physgl_torch.cli.paths import as_path, resume_in
 from physgl_torch.errors import InputError
 from physgl_torch.estimation.publish import check_folder, publish
 from physgl_torch.estimation.spreadsheet import write_table
@@ -44,6 +44,10 @@ def sweep(verb: str, hydra: Hydra, composed: DictConfig, overrides: list[str]) -
     overrides = [*overrides, f"hydra.sweep.dir={quoted(str(scratch))}", "hydra.mode=MULTIRUN"]
     try:
         hydra.multirun(composed.hydra.job.config_name, _Run(verb, folder, scratch, in_turn), overrides, False)
+    except BaseException as error:
+        if any(scratch.glob("*.json")):
+            error.add_note(f"The sweep stopped early. For its other runs, repeat the command with {resume_in(folder)}")
+        raise
     finally:
         rows = sorted((json.loads(path.read_bytes()) for path in scratch.glob("*.json")), key=lambda row: row["run"])
         _write_table(folder, rows)

@@ -13,7 +13,7 @@ from physgl_torch.cli.digest import digest, table_row
 from physgl_torch.cli.inputs import input_files, named_feeder, reader_arguments, seed_of
 from physgl_torch.cli.objects import build, checked
 from physgl_torch.cli.outcome import Outcome
-from physgl_torch.cli.paths import as_path
+from physgl_torch.cli.paths import as_path, resume_in
 from physgl_torch.errors import InputError, name_some
 from physgl_torch.estimation.journal import Journal
 from physgl_torch.estimation.pipeline import estimate
@@ -52,7 +52,7 @@ def run(config: Config) -> Outcome:
         result = estimate(feeder, readings, journal=journal, **choices)
     except KeyboardInterrupt as interrupt:
         if checkpoint_for_run(folder).exists():
-            interrupt.add_note(f"To continue, run the same command with resume={folder} output={folder}")
+            interrupt.add_note(f"To continue, repeat the command with {resume_in(folder)}")
         raise
     timings = {"inputs": input_seconds, **result.summary["timings"]}
     summary = result.summary | {"timings": timings, "config": config, "inputs": stamps}

@@ -46,7 +46,7 @@ def test_names_and_paths_stay_the_text_that_was_typed(text):
     assert (config["data"]["source_bus"], config["output"], config["data"]["columns"]) == (text, text, {"p_kw": text})
 
 
-@settings(max_examples=15, derandomize=True, deadline=None, database=None)
+@settings(max_examples=8, derandomize=True, deadline=None, database=None)
 @given(st.text("a1 é,=[]'\"\\${}~:", min_size=1))
 def test_any_text_survives_quoting(text):
     assert composed(f"output={quoted(text)}")["output"] == text

@@ -5,7 +5,9 @@ import pandas as pd
 import pytest
 import yaml
 
-SWEEP = ["train", "--multirun", "feeder=paper13", "simulation.steps=240"]
+from physgl_torch.cli import train
+
+SWEEP = ["train", "--multirun", "feeder=paper13", "simulation.steps=240", "estimator.max_rounds=1"]
 
 
 def test_a_failed_run_loses_no_other_and_the_table_has_them_all(physgl):
@@ -30,12 +32,22 @@ def test_a_sweep_that_fails_leaves_the_earlier_one_as_it_was(physgl, snapshot):
     assert physgl(*SWEEP, "seed=0", "output=sweep").status == 0
     before = snapshot(Path())
     assert physgl(*SWEEP, "feeder=no.dss,none.dss", "output=sweep").status == 2
-    assert physgl(*SWEEP, "estimator=gauss_newton,nothing", "output=sweep").status == 2
+    assert physgl(*SWEEP, "prior=learnt,nothing", "output=sweep").status == 2
     assert snapshot(Path()) == before
 
 
-def test_a_resumed_sweep_runs_only_what_is_not_finished_with_these_settings(physgl):
-    physgl(*SWEEP, "seed=0,1", "output=sweep")
+def test_a_resumed_sweep_runs_only_what_is_not_finished_with_these_settings(physgl, monkeypatch):
+    run = train.run
+
+    def until_seed_2(config):
+        if config["seed"] == 2:
+            raise KeyboardInterrupt
+        return run(config)
+
+    monkeypatch.setattr(train, "run", until_seed_2)
+    stopped = physgl(*SWEEP, "seed=0,1,2", "output=sweep")
+    assert (stopped.status, "resume=sweep" in stopped.err) == (130, True)
+    assert pd.read_csv("sweep/runs.csv")["status"].tolist() == ["ok", "ok", "unfinished"]
     first = Path("sweep/0/summary.json").read_bytes()
     assert physgl(*SWEEP, "seed=0,5,6", "output=sweep", "resume=sweep").status == 0
     assert Path("sweep/0/summary.json").read_bytes() == first
