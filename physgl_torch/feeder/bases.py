@@ -5,7 +5,7 @@ import numpy as np
 from physgl_torch.feeder.network import Feeder
 from physgl_torch.feeder.script import rebuilt
 
-_NEAR = 0.15  # taps and the source's setting keep a no-load voltage this close to nominal
+_NEAR = 0.2  # taps and the source's setting keep a no-load voltage this close to nominal
 
 
 def base_volts(feeder: Feeder, pairs: np.ndarray, loads: np.ndarray | None = None) -> tuple[np.ndarray, np.ndarray]:

@@ -1,6 +1,22 @@
 """The settings that say how to read a table where the table itself does not."""
 
-from dataclasses import dataclass, field
+import codecs
+import difflib
+import re
+import zoneinfo
+from collections.abc import Mapping
+from dataclasses import dataclass, field, fields
+from datetime import timedelta, timezone, tzinfo
+from typing import Any
+
+from physgl_torch.errors import InputError, name_some
+from physgl_torch.readings.headers import UNITS, Column, understood
+
+TABLES = ("readings", "source", "meters", "boundaries", "controls")
+_CHOICES = {"date_order": ("dmy", "mdy", "ymd"), "stamp": ("start", "end", "instant"), "decimal": ("point", "comma")}
+_SPELLINGS = {".": "point", ",": "comma", "day_first": "dmy", "month_first": "mdy"}
+_UNIT_KEYS = {"p": "p", "q": "q", "v": "v", "source": "v", "angle": "angle"}
+_MILLISECONDS = {"s": 1000, "min": 60_000, "m": 60_000, "": 60_000, "h": 3_600_000, "d": 86_400_000}
 
 
 @dataclass(frozen=True)
@@ -12,6 +28,132 @@ class TableOptions:
     stamp: str | None = None  # what a stamp marks: the "start" or "end" of its interval, or an "instant"
     clock_shift: str | float | None = None  # added to the source's stamps: "-1h", "30min", or minutes
     columns: dict[str, str] = field(default_factory=dict)  # our header: yours, as in {"p_kwh": "Usage"}
-    units: dict[str, str] = field(default_factory=dict)  # of "p", "q", "v" and "source", as in {"p": "W"}
+    units: dict[str, str] = field(default_factory=dict)  # of "p", "q", "v", "source" and "angle": {"p": "W"}
     encoding: str | None = None  # of text tables: "cp1252"
     decimal: str | None = None  # "point" or "comma"
+
+
+@dataclass(frozen=True)
+class Alias:
+    """One entry of `data.columns`."""
+
+    setting: str
+    table: str  # empty for all
+    column: Column
+    header: str
+
+
+@dataclass(frozen=True)
+class Settings:
+    """`TableOptions`, checked and in the form that the readers use."""
+
+    timezone: tzinfo | None
+    date_order: str | None
+    stamp: str | None
+    clock_shift: int | None  # ms
+    columns: tuple[Alias, ...]
+    units: dict[str, Column]
+    encoding: str | None
+    decimal: str | None
+
+
+def checked(given: Mapping[str, Any]) -> Settings:
+    """The settings for these fields of `TableOptions`. Raises one error that names all that are wrong."""
+    names = [option.name for option in fields(TableOptions)]
+    problems = [f"data.{name} is not a setting. {_similar(name, names)}" for name in given if name not in names]
+    readers = {"timezone": _zone, "clock_shift": _shift, "encoding": _encoding, "columns": _aliases, "units": _units}
+    values: dict[str, Any] = dict.fromkeys(names) | {"columns": (), "units": {}}
+    for name in names:
+        if (value := given.get(name)) is None or value == "":
+            continue
+        try:
+            values[name] = readers[name](value) if name in readers else _choice(name, value)
+        except InputError as error:
+            problems.append(str(error))
+    if problems:
+        raise InputError("\n".join(problems))
+    return Settings(**values)
+
+
+def _similar(word: str, known: list[str]) -> str:
+    like = difflib.get_close_matches(word, known, 2)
+    return f"Did you mean {' or '.join(like)}?" if like else f"Choose from {name_some(known)}."
+
+
+def _choice(name: str, value: object) -> str:
+    word = _SPELLINGS.get(str(value).lower(), str(value).lower())
+    if word not in _CHOICES[name]:
+        raise InputError(f"data.{name}={value} is not known. Choose from {name_some(_CHOICES[name])}.")
+    return word
+
+
+def _zone(value: object) -> tzinfo:
+    if isinstance(value, tzinfo):
+        return value
+    offset = re.fullmatch(r"(?i)(?:utc|gmt)?([+-]?)([01]?\d)(?::?([0-5]\d))?", str(value))
+    if offset:
+        return timezone(timedelta(hours=int(offset[2]), minutes=int(offset[3] or 0)) * (-1 if offset[1] == "-" else 1))
+    try:
+        return zoneinfo.ZoneInfo(str(value))
+    except (KeyError, ValueError, OSError):
+        zones = {name.lower(): name for name in sorted(zoneinfo.available_timezones())}
+    if str(value).lower() in zones:
+        return zoneinfo.ZoneInfo(zones[str(value).lower()])
+    like = [zones[name] for name in difflib.get_close_matches(str(value).lower(), zones, 1)] or ["America/Chicago"]
+    raise InputError(f"data.timezone={value} is not a time zone. Give a name such as {like[0]}, or an offset: +10:00.")
+
+
+def _shift(value: object) -> int:
+    match = re.fullmatch(r"([+-]?\d{1,9}(?:\.\d+)?) *(s|min|m|h|d|)", str(value).strip().lower())
+    if not match:
+        raise InputError(f"data.clock_shift={value} is not a length of time. Write it as -1h, 30min or 0.")
+    return round(float(match[1]) * _MILLISECONDS[match[2]])
+
+
+def _encoding(value: object) -> str:
+    try:
+        "".encode(str(value))
+        return codecs.lookup(str(value)).name
+    except LookupError:
+        raise InputError(f"data.encoding={value} is not an encoding. Examples: utf-8, cp1252, cp1251, gbk.") from None
+
+
+def _pairs(name: str, value: object, example: str) -> list[tuple[str, str]]:
+    if not isinstance(value, Mapping):
+        raise InputError(f"data.{name}={value} must be a mapping, as in data.{name}.{example}.")
+    return [(str(key), str(item)) for key, item in value.items() if item is not None]
+
+
+def _aliases(value: object) -> tuple[Alias, ...]:
+    aliases = []
+    for ours, theirs in _pairs("columns", value, "p_kwh=Usage"):
+        setting = f"data.columns.{ours}={theirs}"
+        table = next((table for table in TABLES if ours.startswith(f"{table}_")), "")
+        column, reverse = understood(ours.removeprefix(f"{table}_")), understood(theirs)
+        # {"Usage": "p_kwh"}, as pandas renames, means the same.
+        if reverse and (
+            not column or (column.role == reverse.role and reverse.rank == 0 < column.rank and "_" not in ours)
+        ):
+            column, theirs = reverse, ours
+        if not column:
+            raise InputError(f"{setting}: {ours} is not a column that is read, as timestamp, meter and p_kw are.")
+        aliases.append(Alias(setting, table, column, theirs))
+    return tuple(aliases)
+
+
+def _units(value: object) -> dict[str, Column]:
+    units = {}
+    for key, unit in _pairs("units", value, "p=kWh"):
+        column = understood(key)
+        name = column.role if column and not column.phase and key not in _UNIT_KEYS else key
+        if name not in _UNIT_KEYS:
+            raise InputError(f"data.units.{key} is not a setting. Choose from {name_some(_UNIT_KEYS)}.")
+        role = _UNIT_KEYS[name]
+        column = understood(f"{role} {unit}")
+        if not column or column.role != role or (column.unit in ("", "h") and role != "v"):
+            registers = [f"{list(UNITS[role])[4]}_register"] if role in ("p", "q") else []
+            raise InputError(
+                f"data.units.{key}={unit} is not known. Choose from {name_some([*UNITS[role], *registers])}."
+            )
+        units[name] = Column(role, column.unit or "V", register=column.register)
+    return units

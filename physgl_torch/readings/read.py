@@ -1,53 +1,39 @@
-"""From the user's tables to `Readings`."""
+"""From the user's tables to `Readings`, or to an account of how they were understood."""
 
 from dataclasses import dataclass
-from os import PathLike
+from textwrap import indent
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from physgl_torch.errors import InputError, name_some
+from physgl_torch.errors import InputError
 from physgl_torch.feeder.network import Feeder
 from physgl_torch.readings.aligned import Boundary, Readings
-from physgl_torch.readings.options import TableOptions
-
-Table = str | PathLike[str] | pd.DataFrame
+from physgl_torch.readings.ami import read_metered
+from physgl_torch.readings.controls import control_numbers, read_positions
+from physgl_torch.readings.files import Table, label
+from physgl_torch.readings.grid import read_grid
+from physgl_torch.readings.meters import Listing, load_names, match_meters, read_listings
+from physgl_torch.readings.notes import Notes
+from physgl_torch.readings.options import checked
+from physgl_torch.readings.scada import read_boundaries, read_source
+from physgl_torch.readings.schema import BOUNDARIES, CONTROLS, METERS, READINGS, SOURCE, Kind, Names, Schema
 
 
 @dataclass(frozen=True)
 class Inspection:
     """How every input was understood, and all that is wrong."""
 
-    facts: list[str]
+    facts: dict[str, list[str]]  # by input
+    warnings: list[str]
     problems: list[str]
 
     def text(self) -> str:
         """The report that `physgl check` prints."""
-        return "\n".join(self.facts + self.problems)
-
-
-def _frame(table: Table) -> pd.DataFrame:
-    if isinstance(table, pd.DataFrame):
-        frame = table.copy()
-    else:
-        try:
-            text = dict.fromkeys(("meter", "load", "line", "bus", "control"), str)
-            frame = pd.read_parquet(table) if str(table).endswith(".parquet") else pd.read_csv(table, dtype=text)
-        except OSError as error:
-            raise InputError(f"{table}: {error.strerror}.") from None
-    if "timestamp" in frame:
-        frame["timestamp"] = pd.to_datetime(frame["timestamp"])
-    return frame
-
-
-def _phases(frame: pd.DataFrame, stem: str) -> np.ndarray:
-    return frame[[f"{stem}_{phase}" for phase in "abc"]].to_numpy(float)
-
-
-def _phasors(frame: pd.DataFrame, feeder: Feeder) -> np.ndarray:
-    angles = np.radians(_phases(frame, "angle")) if "angle_a" in frame else np.angle(feeder.source_volts)
-    return _phases(frame, "v") * np.exp(1j * angles)
+        sections = self.facts | {"Warnings": self.warnings} if self.warnings else dict(self.facts)
+        sections["Problems" if self.problems else "No problems found."] = self.problems
+        blocks = ([title, *(indent(item, "    ")[2:] for item in items)] for title, items in sections.items())
+        return "\n\n".join("\n".join(block) for block in blocks)
 
 
 def read_readings(
@@ -59,34 +45,105 @@ def read_readings(
     controls: Table | None = None,
     **options: Any,
 ) -> Readings:
-    """Read the tables of one feeder onto one time axis. `options` are the fields of `TableOptions`."""
-    if TableOptions(**options) != TableOptions() or meters is not None:
-        raise InputError("Only plain tables are read so far, with no settings and no meter table.")
-    wide = _frame(readings).pivot(index="timestamp", columns="meter")
-    number = {name: k for k, name in enumerate(feeder.load_names)}
-    if unknown := [name for name in wide["v_volt"] if name.lower() not in number]:
-        raise InputError(f"{len(unknown)} meters match no load in {feeder.master.name}: {name_some(unknown)}.")
-    names = sorted(wide["v_volt"], key=lambda name: number[name.lower()])
-    loads = np.array([number[name.lower()] for name in names])
-    times = pd.DatetimeIndex(wide.index)
-    p, q, v = (wide[column][names].to_numpy(float, copy=True) for column in ("p_kw", "q_kvar", "v_volt"))
-    volts = None if source is None else _phasors(_frame(source).set_index("timestamp").reindex(times), feeder)
-    cuts = []
-    if boundaries is not None:
-        for (line, bus), rows in _frame(boundaries).groupby(["line", "bus"]):
-            rows = rows.set_index("timestamp").reindex(times)
-            cuts.append(Boundary(line, bus, _phasors(rows, feeder), _phases(rows, "p"), _phases(rows, "q")))
-    positions = None
-    if controls is not None:
-        held = _frame(controls).pivot(index="timestamp", columns="control", values="position").ffill()
-        positions = held.reindex(times, method="ffill").reindex(columns=[c.name for c in feeder.controls]).to_numpy()
-    nodes = np.array([feeder.loads[k].metered_nodes for k in loads])
-    return Readings(times, tuple(names), loads, nodes, p, q, v, volts, positions, tuple(cuts))
+    """Read the tables of one feeder onto one time axis. Each is a file, a folder, a glob or a DataFrame.
+
+    `options` are the fields of `TableOptions`. Gaps stay NaN. One `InputError` names every problem found.
+    """
+    result, inspection = _read(readings, feeder, source, meters, boundaries, controls, options)
+    if result is None:
+        raise InputError("\n".join(inspection.problems))
+    return result
 
 
-def inspect_inputs(readings: Table, feeder: Feeder, *tables: Table | None, **options: Any) -> Inspection:
+def inspect_inputs(
+    readings: Table,
+    feeder: Feeder,
+    source: Table | None = None,
+    meters: Table | None = None,
+    boundaries: Table | None = None,
+    controls: Table | None = None,
+    **options: Any,
+) -> Inspection:
     """Read as `read_readings` does, and report in place of raising."""
+    found = _read(readings, feeder, source, meters, boundaries, controls, options)[1]
+    about = [
+        f"{len(feeder.node_bus):,} nodes, {len(feeder.lines):,} lines, {len(feeder.loads):,} loads, "
+        f"{len(feeder.controls)} regulators and capacitors, {feeder.frequency_hz:g} Hz",
+        f"source bus {feeder.source_bus}, at {abs(feeder.source_volts).max():,.0f} V to ground",
+    ]
+    facts = {f"feeder: {feeder.master}": about} | found.facts
+    return Inspection(facts, [*feeder.warnings, *found.warnings], found.problems)
+
+
+def _read(
+    readings: Table,
+    feeder: Feeder,
+    source: Table | None,
+    meters: Table | None,
+    boundaries: Table | None,
+    controls: Table | None,
+    options: dict[str, Any],
+) -> tuple[Readings | None, Inspection]:
+    """Reads on past each problem for as long as that makes sense."""
+    if not isinstance(feeder, Feeder):
+        raise TypeError(f"feeder must come from read_feeder, not be a {type(feeder).__name__}.")
     try:
-        return Inspection([repr(read_readings(readings, feeder, *tables, **options))], [])
+        settings = checked(options)
     except InputError as error:
-        return Inspection([], [str(error)])
+        return None, Inspection({}, [], str(error).splitlines())
+    notes, facts, used = Notes(), dict[str, list[str]](), set[str]()
+
+    def begin(kind: Kind, table: Table, names: Names | None = None) -> Schema:
+        schema = Schema(kind, settings, names or Names(()), used)
+        notes.facts = facts[f"{kind.name}: {label(table, schema)}"] = []
+        return schema
+
+    listings: dict[str, Listing] = {}
+    if meters is not None:
+        with notes.collecting():
+            listings = read_listings(meters, feeder, begin(METERS, meters), notes)
+    metered = source_volts = positions = None
+    cuts: tuple[Boundary, ...] = ()
+    with notes.collecting():
+        schema = begin(READINGS, readings, Names([*load_names(feeder), *listings], "load."))
+        grid = read_grid(readings, schema, notes)
+        if listings or meters is None:
+            matched = match_meters(grid.name, [name for (name,) in grid.keys], listings, feeder, notes)
+            metered = read_metered(grid, matched, feeder, schema, notes) if (matched.column >= 0).any() else None
+    if source is not None:
+        with notes.collecting():
+            schema = begin(SOURCE, source)
+            source_volts = read_source(read_grid(source, schema, notes), metered, feeder, schema, notes)
+    if boundaries is not None:
+        with notes.collecting():
+            schema = begin(BOUNDARIES, boundaries)
+            cuts = read_boundaries(read_grid(boundaries, schema, notes), metered, feeder, schema, notes)
+    if controls is not None:
+        with notes.collecting():
+            schema = begin(CONTROLS, controls, Names(control_numbers(feeder)))
+            positions = read_positions(read_grid(controls, schema, notes), metered, feeder, notes)
+    for alias in settings.columns:
+        if alias.setting not in used:
+            notes.problems.append(
+                f'{alias.setting}: no table that takes such a column has the header "{alias.header}".'
+            )
+
+    facts = {title: list(dict.fromkeys(items)) for title, items in facts.items()}
+    inspection = Inspection(facts, list(dict.fromkeys(notes.warnings)), list(dict.fromkeys(notes.problems)))
+    if notes.problems or metered is None:
+        return None, inspection
+    times = pd.DatetimeIndex(metered.ms.astype("datetime64[ms]")).as_unit("us")
+    result = Readings(
+        times=times.tz_localize("UTC").tz_convert(settings.timezone or "UTC") if metered.absolute else times,
+        meter_names=tuple(metered.meters.names),
+        meter_load=metered.meters.load,
+        meter_nodes=metered.meters.nodes,
+        p_kw=metered.p_kw,
+        q_kvar=metered.q_kvar,
+        v_volt=metered.v_volt,
+        source_volts=source_volts,
+        positions=positions,
+        boundaries=cuts,
+        warnings=tuple(inspection.warnings),
+    )
+    return result, inspection

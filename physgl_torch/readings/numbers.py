@@ -1,0 +1,101 @@
+"""Cells as numbers, under either decimal mark, and cells as names."""
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from physgl_torch.errors import InputError
+from physgl_torch.readings.headers import trimmed
+from physgl_torch.readings.sheet import Sheet, spelt
+
+BLANKS = (
+    *("", "-", "--", "---", "–", "—", ".", "?", "null", "(null)", "\\n", "none", "nil", "nan", "na", "n/a", "n.a."),
+    *("<na>", "missing", "no data", "#n/a", "#na", "#value!", "#div/0!", "#ref!", "#num!", "#name?", "#null!"),
+)
+_SWITCHED = {"on": "1", "closed": "1", "true": "1", "off": "0", "open": "0", "false": "0"}
+
+
+def _proof(mark: str, other: str) -> str:
+    """A pattern for the numbers in which `mark` cannot be separating thousands."""
+    return rf"{mark}(\d{{0,2}}|\d{{4,}}|\d*e.*)$|^[-+]?0?{mark}|\d{{4}}{mark}|{other}\d{{3}}{mark}"
+
+
+COMMA_DECIMAL = _proof(",", r"\.")
+_MARKS = {"comma": (",", ".", COMMA_DECIMAL), "point": (".", ",", _proof(r"\.", ","))}
+
+
+def read_names(column: pa.ChunkedArray) -> tuple[np.ndarray, list[str]]:
+    """(rows,) indices into the distinct cells, and those cells as trimmed text."""
+    codes, distinct = encoded(column)
+    return codes, [trimmed(spelt(value)) for value in distinct.to_pylist()]
+
+
+def encoded(column: pa.ChunkedArray) -> tuple[np.ndarray, pa.Array]:
+    """(rows,) indices into the distinct cells, and those cells. The last is always a null."""
+    if pa.types.is_null(column.type) or pa.types.is_nested(column.type):
+        column = pa.chunked_array([pa.nulls(len(column), pa.string())])
+    if not pa.types.is_dictionary(column.type):
+        column = column.dictionary_encode()
+    whole = column.unify_dictionaries().combine_chunks()
+    codes = whole.indices.cast(pa.int32()).fill_null(len(whole.dictionary)).to_numpy()
+    return codes, pa.concat_arrays([whole.dictionary, pa.nulls(1, whole.dictionary.type)])
+
+
+def read_numbers(
+    sheet: Sheet, wanted: list[int], rows: np.ndarray | None, decimal: str | None, switches: bool
+) -> dict[int, np.ndarray]:
+    """These columns at these rows (None for all), with NaN for blanks. `switches` lets on and off be 1 and 0."""
+    numbers, texts = {}, {}
+    for k in wanted:
+        column = sheet.columns[k] if rows is None else sheet.columns[k].take(rows)
+        kind = column.type.value_type if pa.types.is_dictionary(column.type) else column.type
+        if pa.types.is_temporal(kind) or pa.types.is_nested(kind):
+            raise InputError(f"{sheet.name}: column {sheet.headers[k]} holds {kind} values. It needs numbers.")
+        if kind in (pa.string(), pa.large_string(), pa.string_view(), pa.binary()):
+            texts[k] = _cleaned(column.cast(kind).cast(pa.large_string()), switches)
+        else:
+            numbers[k] = column.cast(kind).cast(pa.float64(), safe=False).to_numpy()
+
+    def refuse(k: int, wrong: pa.ChunkedArray, cause: str) -> InputError:
+        at = pc.index(wrong, True).as_py()
+        row = at if rows is None else int(rows[at])
+        return InputError(f'{sheet.place(row, k)}: "{str(sheet.columns[k][row].as_py())[:40]}" {cause}')
+
+    commas = {k: found for k, text in texts.items() if pc.any(found := pc.match_substring(text, ",")).as_py()}
+    if not decimal and commas:
+        proven = [name for name, (*_, proof) in _MARKS.items() if any(_any(text, proof) for text in texts.values())]
+        points = any(np.any(values % 1 > 0) for values in numbers.values())
+        plain = not points and not any(_any(text, r"\.") for text in texts.values())
+        decimal = proven[-1] if proven else "point" if points else sheet.decimal if plain else None
+        if not decimal:
+            cause = "may have a decimal comma or a thousands comma.\nSay which with data.decimal=comma or =point."
+            raise refuse(*next(iter(commas.items())), cause)
+    mark, other, _ = _MARKS[decimal or "point"]
+    for k, text in texts.items():
+        try:
+            if mark == "," and _any(text, r"\."):
+                raise pa.ArrowInvalid
+            numbers[k] = pc.replace_substring(text, mark, ".").cast(pa.float64()).to_numpy()
+        except pa.ArrowInvalid:
+            text = pc.replace_substring(pc.utf8_normalize(text, "NFKC"), "−", "-")
+            whole = rf"(\d*|[1-9]\d{{0,2}}([{other} '’]\d{{3}})+)"
+            good = pc.match_substring_regex(text, rf"^[-+]?({whole}([{mark}]\d*)?(e[-+]?\d+)?|inf|infinity)$")
+            good = pc.and_(good, pc.match_substring_regex(text, r"^[^e]*\d|inf"))
+            if not pc.all(good, min_count=0).as_py():
+                cause = f"is not a number with a decimal {decimal or 'point'}.\nCorrect it or empty it"
+                hint = ", or set data.decimal=." if _any(text.filter(pc.invert(good)), r"^[-+\d.,]+$") else "."
+                raise refuse(k, pc.invert(good), cause + hint) from None
+            text = pc.replace_substring(pc.replace_substring_regex(text, f"[{other} '’]", ""), mark, ".")
+            numbers[k] = text.cast(pa.float64()).to_numpy()
+    return numbers
+
+
+def _any(text: pa.ChunkedArray, pattern: str) -> bool:
+    return bool(pc.any(pc.match_substring_regex(text, pattern)).as_py())
+
+
+def _cleaned(text: pa.ChunkedArray, switches: bool) -> pa.ChunkedArray:
+    text = pc.ascii_lower(pc.utf8_trim(text, " \t\xa0\"'"))
+    for word, number in _SWITCHED.items() if switches else ():
+        text = pc.replace_substring_regex(text, f"^{word}$", number)
+    return pc.if_else(pc.is_in(text, pa.array(BLANKS, text.type)), pa.scalar(None, text.type), text)

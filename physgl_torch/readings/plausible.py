@@ -1,0 +1,80 @@
+"""Whether metered power is of a size that the feeder could carry."""
+
+import numpy as np
+from scipy.sparse.linalg import splu
+
+from physgl_torch.errors import InputError, name_some
+from physgl_torch.feeder.graph import admittance
+from physgl_torch.feeder.network import Feeder
+from physgl_torch.readings.grid import Grid
+from physgl_torch.readings.headers import UNITS
+from physgl_torch.readings.notes import Notes
+from physgl_torch.readings.options import Settings
+from physgl_torch.readings.voltage import typical
+
+
+def check_power(
+    grid: Grid,
+    p_kw: np.ndarray,
+    q_kvar: np.ndarray,
+    meters: list[str],
+    loads: np.ndarray,
+    feeder: Feeder,
+    settings: Settings,
+    notes: Notes,
+) -> None:
+    """Refuse (times, meters) power that is a thousand times off. A unit set in `data.units` gets only a warning.
+
+    A model's own kW are often placeholders, so they alone never condemn a reading that is large:
+    it must also pull the voltage down further than a feeder works at.
+    """
+
+    def object_to(role: str, cause: str, factor: float) -> None:
+        unit = next((column.unit for column in grid.values if column.role == role and column.unit), "")
+        unit = unit or ("kW" if role == "p" else "kvar")
+        units = UNITS[role]
+        likely = [u for u in units if np.isclose(units[u], units[unit] * factor) and u[-1] == unit[-1]]
+        hint = f"The unit is probably {likely[0]}: set data.units.{role}={likely[0]}" if likely else "Check the column"
+        if role not in settings.units:
+            raise InputError(f"{grid.name}: {cause}\n{hint}, or set data.units.{role}={unit} if it is right.")
+        notes.warnings.append(f"{grid.name}: {cause} Check data.units.{role}={unit}.")
+
+    usual = np.nan_to_num(typical(np.abs(p_kw)))
+    with np.errstate(invalid="ignore"):
+        usual[np.fmax.reduce(p_kw) == np.fmin.reduce(p_kw)] = 0  # stuck, perhaps at a code for "no value"
+    rated = np.abs([feeder.loads[load].kw for load in loads])
+    live = usual > 0
+    if not live.any():
+        return
+    ratio = np.median(usual[live] / np.maximum(rated[live], 1e-9))
+    large = usual > 20 * rated
+    if large.any() and (drop := _drop(feeder, loads, usual)) > (0.1 if ratio > 100 else 0.6):
+        if large.sum() > 0.5 * live.sum() or _drop(feeder, loads, usual * ~large) < 0.3:
+            cause = (
+                f"the power of {large.sum()} meter(s) is more than the feeder can carry: "
+                f"{name_some(np.array(meters)[large], 5)}. Their usual {usual[large].sum():,.0f} kW, against "
+                f"{rated[large].sum():,.0f} kW in the model, would lower the voltage by {min(drop, 1):.0%}."
+            )
+            object_to("p", cause, 1e-3)
+    elif ratio < 0.003 and _drop(feeder, loads, usual * 1e3) < 0.3:
+        cause = f"the meters' usual {usual.sum():.3g} kW is too little for loads of {rated[live].sum():,.0f} kW."
+        object_to("p", cause, 1e3)
+    reactive = typical(np.abs(q_kvar))
+    if (both := live & (reactive > 0)).any() and (share := np.median(reactive[both] / usual[both])) > 30:
+        object_to("q", f"reactive power is {share:,.0f} times the active power.", 1e-3)
+
+
+def _drop(feeder: Feeder, loads: np.ndarray, kw: np.ndarray) -> float:
+    """The largest relative change in a load's voltage that these meters' power causes, to first order."""
+    volts = np.append(feeder.no_load_volts, 0)
+    ports = np.concatenate([feeder.loads[load].ports for load in loads])
+    counts = np.array([len(feeder.loads[load].ports) for load in loads])
+    across = volts[ports[:, 0]] - volts[ports[:, 1]]
+    current = np.conj(1e3 * np.repeat(kw / counts, counts) / across)
+    drawn, change = np.zeros((2, len(volts)), complex)
+    np.add.at(drawn, ports[:, 0], current)
+    np.add.at(drawn, ports[:, 1], -current)
+    free = np.setdiff1d(np.arange(len(volts) - 1), feeder.source_nodes)
+    y = admittance(feeder.lines, feeder.elements, len(volts) - 1)
+    change[free] = splu(y[free][:, free].tocsc()).solve(drawn[free])
+    return float(np.abs((change[ports[:, 0]] - change[ports[:, 1]]) / across).max())

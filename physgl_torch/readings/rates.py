@@ -1,0 +1,55 @@
+"""Intervals between readings, and series brought onto other time steps."""
+
+import numpy as np
+
+from physgl_torch.readings.grid import usual_gap
+
+_RUN = 12  # equal gaps in a row that show a meter's interval has changed; chance gaps do not make so many
+
+
+def own_intervals(ms: np.ndarray, present: np.ndarray) -> np.ndarray:
+    """The interval in ms that each of (times, meters) readings covers, or an array that broadcasts to that.
+
+    Meters may differ, and one may be reprogrammed during the period.
+    """
+    whole = _intervals(ms, usual_gap(ms))
+    intervals = whole[:, None]
+    for k in np.flatnonzero(~present.all(0) & present.any(0)):
+        own = _intervals(ms[present[:, k]], usual_gap(ms))
+        if (own != whole[present[:, k]]).any():
+            intervals = intervals if intervals.shape == present.shape else intervals.repeat(present.shape[1], 1)
+            intervals[present[:, k], k] = own
+    return intervals
+
+
+def _intervals(ms: np.ndarray, default: int) -> np.ndarray:
+    gaps = np.diff(ms)
+    starts = np.flatnonzero(np.diff(gaps, prepend=-1))
+    long = starts[np.diff(starts, append=len(gaps)) >= _RUN]
+    if not len(long):
+        return np.full(len(ms), float(default if len(gaps) < _RUN or (gaps == default).mean() > 0.1 else usual_gap(ms)))
+    return gaps[long][np.maximum(np.searchsorted(long, np.arange(len(ms)), "right") - 1, 0)].astype(float)
+
+
+def nearest(ms: np.ndarray, values: np.ndarray, at: np.ndarray, within: float) -> np.ndarray:
+    """(times, ...) values at the times `at`; NaN where none is stamped within that many ms."""
+    after = np.minimum(np.searchsorted(ms, at), len(ms) - 1)
+    before = np.maximum(after - 1, 0)
+    index = np.where(np.abs(ms[before] - at) <= np.abs(ms[after] - at), before, after)
+    taken = values[index]
+    taken[np.abs(ms[index] - at) > within] = np.nan
+    return taken
+
+
+def window_means(
+    ms: np.ndarray, values: np.ndarray, at: np.ndarray, length: int, stamp: str, least: np.ndarray | float
+) -> np.ndarray:
+    """Means of (times, n) values over the intervals that `at` starts or ends; NaN with fewer values than `least`."""
+    edges = (at, at + length) if stamp == "start" else (at - length, at)
+    first, last = (np.searchsorted(ms, edge, "left" if stamp == "start" else "right") for edge in edges)
+    given = ~np.isnan(values)
+    sums, counts = (
+        np.vstack([np.zeros_like(x[:1], x.dtype), x.cumsum(0)]) for x in (np.where(given, values, 0), given * 1)
+    )
+    count = counts[last] - counts[first]
+    return np.where((count >= least) & (count > 0), (sums[last] - sums[first]) / np.maximum(count, 1), np.nan)

@@ -1,0 +1,188 @@
+"""Three-phase measurements at the source bus and at boundaries, on the meters' time steps."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from physgl_torch.errors import InputError, name_some
+from physgl_torch.feeder.network import GROUND, Feeder
+from physgl_torch.readings.aligned import Boundary
+from physgl_torch.readings.ami import Metered
+from physgl_torch.readings.clock import Sampler, align
+from physgl_torch.readings.grid import Grid, usual_gap
+from physgl_torch.readings.headers import PHASE_PAIRS, PHASES, UNITS
+from physgl_torch.readings.layout import misfit
+from physgl_torch.readings.notes import Notes, span
+from physgl_torch.readings.power import merged, net_power
+from physgl_torch.readings.schema import SOURCE, Names, Schema
+from physgl_torch.readings.voltage import believable, in_volts, likely_unit, typical
+
+_ANGLE_BAND = np.radians(30)
+
+
+def read_source(grid: Grid, metered: Metered | None, feeder: Feeder, schema: Schema, notes: Notes) -> np.ndarray | None:
+    """(steps, 3) complex volts to ground. Without `metered`, the table is only checked."""
+    volts = _phasors(grid, feeder.source_bus, feeder, schema, notes)
+    if metered is None:
+        return None
+    return _on_steps(grid, volts, metered, schema.settings.clock_shift, notes)[0]
+
+
+def read_boundaries(
+    grid: Grid, metered: Metered | None, feeder: Feeder, schema: Schema, notes: Notes
+) -> tuple[Boundary, ...]:
+    """One for each line and bus of the table. Without `metered`, the table is only checked."""
+    lines, boundaries = Names(feeder.line_names, "line."), []
+    for k, (line_name, bus_name) in enumerate(grid.keys):
+        with notes.collecting():
+            if not (line := lines.find(line_name)):
+                raise InputError(
+                    f"{grid.name}: {line_name} is not a line of {feeder.master.name} downstream of "
+                    f"{feeder.source_bus}. Correct it; a switch cannot be a boundary."
+                )
+            nodes = feeder.lines[feeder.line_names.index(line)].nodes
+            ends = [feeder.bus_names[bus] for bus in feeder.node_bus[nodes.max(1)]]
+            if not (bus := Names(ends).find(bus_name)):
+                raise InputError(f"{grid.name}: bus {bus_name} is not an end of line {line}. Name {' or '.join(ends)}.")
+            values = {column: array[:, k : k + 1] for column, array in grid.values.items()}
+            own = replace(grid, name=f"{grid.name}, line {line}", keys=[grid.keys[k]], values=values)
+            volts = _phasors(own, bus, feeder, schema, notes)
+            carried = feeder.node_phase[nodes[ends.index(bus)]]
+            powers = [_by_phase(own, role, carried, schema, notes) for role in "pq"]
+            if metered:
+                volts, sampler = _on_steps(own, volts, metered, None, notes)
+                boundaries.append(Boundary(line, bus, volts, *map(sampler, powers)))
+    notes.facts.append(f"boundaries: {name_some(' at '.join(key) for key in grid.keys)}")
+    return tuple(sorted(boundaries, key=lambda boundary: (boundary.line, boundary.bus)))
+
+
+def _by_phase(grid: Grid, role: str, carried: np.ndarray, schema: Schema, notes: Notes) -> np.ndarray:
+    """(times, 3) kW or kvar; 0 in a phase that the line lacks."""
+    power = np.zeros((len(grid.ms), 3))
+    for k, phase in enumerate(PHASES):
+        if k + 1 in carried:
+            if (values := net_power(grid, role, phase, None, schema.settings, notes)) is None:
+                raise misfit(grid.name, grid.headers, schema, f"{role}_{phase}")
+            power[:, k] = values[:, 0]
+    return power
+
+
+def _on_steps(
+    grid: Grid, volts: np.ndarray, metered: Metered, shift: int | None, notes: Notes
+) -> tuple[np.ndarray, Sampler]:
+    size = np.abs(volts)
+    sampler = align(grid, size.sum(1) / np.nanmedian(size.sum(1)), metered, shift, notes)
+    # Sizes and directions are averaged apart: a phasor that turns would otherwise shrink.
+    result = sampler(size) * np.exp(1j * np.angle(sampler(volts)))
+    if lacking := int(np.isnan(result).any(1).sum()):
+        slower = f" It reads only every {span(grid.interval)}." * (grid.interval > 1.5 * usual_gap(metered.ms))
+        notes.warnings.append(
+            f"{grid.name}: has no voltage at {lacking:,} of the meters' {len(result):,} steps.{slower}"
+        )
+    return result, sampler
+
+
+def _phasors(grid: Grid, bus: str, feeder: Feeder, schema: Schema, notes: Notes) -> np.ndarray:
+    """(times, 3) complex volts to ground; a row is NaN unless all of it is known."""
+    nodes = np.array([GROUND if (node := feeder.node(bus, phase)) is None else node for phase in (1, 2, 3)])
+    model = np.append(feeder.no_load_volts, 0)[nodes]
+    live = model != 0
+    given = {(column.role, column.phase) for column, values in grid.values.items() if not np.isnan(values).all()}
+    lacking = [phase for phase in np.array(PHASES)[live] if ("v", phase) not in given]
+    between = [pair for pair in PHASE_PAIRS if ("v", pair) not in given]
+    if not lacking:
+        volts = np.zeros((len(grid.ms), 3), complex)
+        pairs = np.column_stack([nodes, np.full(3, GROUND)])[live]
+        volts[:, live] = _magnitudes(grid, list(np.array(PHASES)[live]), pairs, bus, feeder, schema, notes)
+        volts[:, live] *= np.exp(1j * _angles(grid, given, live, model, schema, notes))
+    elif not between and live.all():
+        pairs = np.column_stack([nodes, np.roll(nodes, -1)])
+        volts = _triangle(_magnitudes(grid, list(PHASE_PAIRS), pairs, bus, feeder, schema, notes), model)
+        notes.facts.append("voltages are between phases; those to ground are taken to have no zero sequence")
+    else:
+        phase = between[0] if len(between) < 3 and live.all() else lacking[0]
+        if any((column.role, column.phase) == ("v", phase) for column in grid.values):
+            raise InputError(f"{grid.name}: the v_{phase} column has no values. Export it again.")
+        raise misfit(grid.name, grid.headers, schema, f"v_{phase}")
+    volts[np.isnan(volts).any(1)] = np.nan
+    if np.isnan(volts).all():
+        raise InputError(f"{grid.name}: no row has a usable voltage for every phase. Export it again.")
+    return volts
+
+
+def _magnitudes(
+    grid: Grid, phases: list[str], pairs: np.ndarray, bus: str, feeder: Feeder, schema: Schema, notes: Notes
+) -> np.ndarray:
+    expected, columns = feeder.nominal_volts(pairs), []
+    for k, phase in enumerate(phases):
+        arrays = []
+        for column, given in grid.values.items():
+            if (column.role, column.phase) != ("v", phase) or np.isnan(given).all():
+                continue
+            arrays.append(in_volts(grid, column.unit, given, feeder, pairs[k : k + 1], None, notes))
+            if believable(arrays[-1] / expected[k]).sum() > 0.05 * (~np.isnan(given)).sum():
+                continue
+            value, ratio = np.nan_to_num(typical(given)[0]), typical(arrays[-1])[0] / expected[k]
+            remedy = "Check the column, and that " + ("data.source_bus=" if schema.kind is SOURCE else "its bus ")
+            remedy += " names the bus where it is measured."
+            if unit := likely_unit(value, expected[k]):
+                fix = f"set data.units.source={unit}" if schema.kind is SOURCE else f"name it v_{phase}_{unit.lower()}"
+                remedy = f"It looks {'on a 120 V base' if unit == '120' else f'in {unit}'}: {fix}."
+            elif believable(np.array(ratio / 3**0.5)) and phase in PHASES:
+                remedy = "It looks line-to-line: name the columns v_ab, v_bc and v_ca, as with data.columns.v_ab=v_a."
+            raise InputError(
+                f"{grid.name}: v_{phase} is about {value:.4g} {column.unit or 'V'}, "
+                f"where the model has {expected[k]:.0f} V at bus {bus}.\n{remedy}"
+            )
+        columns.append(merged(grid.name, arrays, notes))
+    volts = np.hstack(columns)
+    if (odd := (~believable(volts / expected) & ~np.isnan(volts)).any(1)).any():
+        notes.warnings.append(f"{grid.name}: {odd.sum():,} row(s) with a voltage far from nominal count as gaps.")
+        volts[odd] = np.nan
+    return volts
+
+
+def _angles(
+    grid: Grid, given: set[tuple[str, str]], live: np.ndarray, model: np.ndarray, schema: Schema, notes: Notes
+) -> np.ndarray:
+    """Radians for the live phases: (times, phases) from the table, or the model's own."""
+    phases, expected = np.array(PHASES)[live], np.angle(model[live])
+    lacking = [phase for phase in phases if ("angle", phase) not in given]
+    if len(lacking) == len(phases):
+        notes.facts.append("no angles; the model's are used")
+        return expected
+    if lacking and lacking != [phases[0]]:  # the first phase may be the reference, and go without saying
+        raise misfit(grid.name, grid.headers, schema, f"angle_{lacking[-1]}")
+    degrees = np.zeros((len(grid.ms), len(phases)))
+    for k, phase in enumerate(phases):
+        own = [(c, values) for c, values in grid.values.items() if (c.role, c.phase) == ("angle", phase)]
+        if phase not in lacking:
+            degrees[:, k] = merged(grid.name, [v * UNITS["angle"][c.unit or "deg"] for c, v in own], notes)[:, 0]
+
+    def far(radians: np.ndarray) -> np.ndarray:
+        apart = radians - radians[:, :1] - (expected - expected[0])
+        return (np.cos(apart) < np.cos(_ANGLE_BAND)).any(1)
+
+    angles, known = np.radians(degrees), ~np.isnan(degrees).any(1)
+    odd = far(angles)
+    if odd.sum() > 0.5 * known.sum():
+        remedy = "Check the columns, or remove them to use the model's."
+        if far(degrees)[known].mean() < 0.5:
+            remedy = "They look in radians: set data.units.angle=rad."
+        elif far(-angles)[known].mean() < 0.5:
+            remedy = "They turn the other way: check the sign, and that phases b and c are not swapped."
+        shown, wanted = (name_some(f"{x:.4g}" for x in row) for row in (degrees[odd][0], np.degrees(expected).round()))
+        raise InputError(f"{grid.name}: angles of {shown} degrees do not fit the model's {wanted}.\n{remedy}")
+    if odd.any():
+        notes.warnings.append(f"{grid.name}: {odd.sum():,} row(s) with angles far from the model's count as gaps.")
+        angles[odd] = np.nan
+    return angles
+
+
+def _triangle(sides: np.ndarray, model: np.ndarray) -> np.ndarray:
+    """Volts to ground with no zero sequence, from (times, 3) magnitudes ab, bc, ca, turned as the model's are."""
+    ab, bc, ca = sides.T
+    turn = np.sign(((model[1] - model[2]) / (model[0] - model[1])).imag)
+    v_bc = bc * np.exp(1j * turn * np.arccos(np.clip((ca**2 - ab**2 - bc**2) / (2 * ab * bc), -1, 1)))
+    volts = np.column_stack([2 * ab + v_bc, v_bc - ab, -ab - 2 * v_bc]) / 3
+    return volts * np.exp(1j * (np.angle(model[0]) - np.angle(volts[:, :1])))

@@ -1,0 +1,112 @@
+"""The five kinds of table, and which of a file's columns each one reads."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
+
+from physgl_torch.readings.headers import PHASE_PAIRS, PHASES, Column, folded, trimmed, understood
+from physgl_torch.readings.options import Settings
+
+
+@dataclass(frozen=True)
+class Kind:
+    """What one kind of table holds."""
+
+    name: str
+    keys: tuple[str, ...]  # the columns that say what a row is about
+    values: frozenset[tuple[str, str]]  # role and phase of the measured columns
+    usual: str  # its plain header, for messages
+
+
+def _by_phase(*roles: str) -> frozenset[tuple[str, str]]:
+    return frozenset({(role, phase) for role in roles for phase in PHASES} | {("v", pair) for pair in PHASE_PAIRS})
+
+
+READINGS = Kind(
+    "readings",
+    ("meter",),
+    frozenset((role, "") for role in ("p", "q", "v", "pf")),
+    "timestamp, meter, p_kw, q_kvar, v_volt",
+)
+SOURCE = Kind("source", (), _by_phase("v", "angle"), "timestamp, v_a, v_b, v_c")
+METERS = Kind("meters", ("meter", "load", "measures"), frozenset(), "meter, load, measures")
+BOUNDARIES = Kind(
+    "boundaries",
+    ("line", "bus"),
+    _by_phase("v", "angle", "p", "q"),
+    "timestamp, line, bus, and v_, angle_, p_, q_ for a, b, c",
+)
+CONTROLS = Kind("controls", ("control",), frozenset({("position", "")}), "timestamp, control, position")
+QUALIFIERS = ("quantity", "unit", "phase")  # columns whose cells complete another column's header
+
+
+class Names:
+    """Known names, found whatever their letter case, padding, class prefix or leading zeros."""
+
+    def __init__(self, names: Iterable[str], prefix: str = "") -> None:
+        self._exact = {folded(name): name for name in names}
+        self._prefix = prefix
+        self._bare: dict[str, str | None] = {}
+        for key, name in self._exact.items():
+            if key.isdigit():
+                self._bare[key.lstrip("0")] = None if key.lstrip("0") in self._bare else name
+
+    def find(self, text: str) -> str | None:
+        """The known name that a cell stands for, if only one does."""
+        key = folded(text)
+        if name := self._exact.get(key) or self._exact.get(key.removeprefix(self._prefix)):
+            return name
+        return self._bare.get(key.removesuffix(".0").lstrip("0")) if key.removesuffix(".0").isdigit() else None
+
+
+@dataclass(frozen=True)
+class Schema:
+    """A kind of table, with the user's settings and the names that its rows or columns may be about."""
+
+    kind: Kind
+    settings: Settings
+    names: Names = field(default_factory=lambda: Names(()))
+    used: set[str] = field(default_factory=set)  # the entries of data.columns that some header has matched
+
+    def meanings(self, header: str) -> list[Column]:
+        """What this table reads a header as. Only `data.columns` can give it more than one meaning."""
+        aliases = [
+            alias
+            for alias in self.settings.columns
+            if alias.table in ("", self.kind.name) and folded(alias.header) == folded(header)
+        ]
+        if aliases := [alias for alias in aliases if self.reads(alias.column)]:
+            self.used.update(alias.setting for alias in aliases)
+            return [self._in_units(replace(alias.column, rank=-1)) for alias in aliases]
+        column = understood(header)
+        if column and column.role == "load" and self.kind is READINGS:
+            column = Column("meter", rank=99)  # a meter is named after its load
+        return [self._in_units(column)] if column and self.reads(column) else []
+
+    def reads(self, column: Column) -> bool:
+        """Whether such a column has a use in this table."""
+        if column.measured:
+            return (column.role, column.phase) in self.kind.values
+        timed = ("time", "date", "value", *QUALIFIERS) if self.kind.values else ()
+        return column.role in (*self.kind.keys, *timed)
+
+    def _in_units(self, column: Column) -> Column:
+        keys = {READINGS.name: {"p": "p", "q": "q", "v": "v"}, SOURCE.name: {"v": "source"}}.get(self.kind.name, {})
+        unit = self.settings.units.get("angle" if column.role == "angle" else keys.get(column.role, ""))
+        return replace(column, unit=unit.unit, register=unit.register) if unit else column
+
+    def split(self, header: str) -> tuple[str, Column | None] | None:
+        """A wide table's header as a name and a quantity (`m1_p_kw`, `kWh m1`), or as a known name alone."""
+        if len(self.kind.keys) != 1 or len(header) > 200:
+            return None
+        if self.names.find(header):
+            return trimmed(header), None
+        options = []
+        for gap in re.finditer(r"[\W_]+", header):
+            left, right = header[: gap.start()], header[gap.end() :]
+            for name, rest in ((left, header[gap.start() :]), (right, header[: gap.end()])):
+                name = name if self.names.find(name) else name.strip("()[]'\", ")
+                for column in self.meanings(rest.strip("_.:|/ "))[:1]:
+                    if name and column.measured:
+                        options.append((bool(self.names.find(name)), len(rest), trimmed(name), column))
+        return max(options, key=lambda option: option[:2])[2:] if options else None

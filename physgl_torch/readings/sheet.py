@@ -1,0 +1,125 @@
+"""A block of cells under one header, and how that header is found among title rows."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from datetime import date, time
+
+import pandas as pd
+import pyarrow as pa
+
+from physgl_torch.readings.headers import trimmed, understood
+from physgl_torch.readings.schema import Schema
+
+HEAD_ROWS = 100  # a header lies within these
+MAX_ROWS = 100_000_000
+MAX_BYTES = 4 * 2**30  # of one file, decompressed
+_SAMPLE = 24  # cells of a row that are enough to tell a header
+_STAMP = re.compile(r"\d[-/.:]\d+[-/.:]\d|\d:\d\d")
+
+
+@dataclass(frozen=True, eq=False)
+class Sheet:
+    """A file, a worksheet or a DataFrame."""
+
+    name: str
+    titles: tuple[str, ...]  # of the worksheet and the file: they may name a meter or a quantity
+    headers: list[str]
+    columns: list[pa.ChunkedArray]
+    first_row: int  # the number that an editor or a spreadsheet shows for the first row of cells
+    form: str  # "UTF-8 text, comma-separated"
+    decimal: str | None = None  # the mark that the separator suggests
+    warnings: list[str] = field(default_factory=list)
+
+    def place(self, row: int, column: int | None = None) -> str:
+        """File, row and column, for a message."""
+        where = "" if column is None else f", column {self.headers[column] or column + 1}"
+        return f"{self.name}, row {self.first_row + row}{where}"
+
+
+def header_score(row: Sequence[str], schema: Schema) -> int:
+    """How many of a row's cells make sense as headers."""
+    cells = [cell for cell in map(trimmed, row[:_SAMPLE]) if cell and len(cell) <= 200]
+    plain = [schema.meanings(cell) for cell in cells]
+    names = sum(bool(schema.split(cell)) for cell, meanings in zip(cells, plain, strict=True) if not meanings)
+    dated = any(_STAMP.search(cell) for cell in cells)
+    return 0 if dated else 2 * sum(map(bool, plain)) + names
+
+
+def find_header(rows: Sequence[Sequence[str]], schema: Schema) -> tuple[list[str], int]:
+    """The headers, with a second level or a row of units joined in, and the index of the first row below them."""
+    scores = [header_score(row, schema) for row in rows]
+    at = scores.index(max(scores))
+    if not scores[at]:
+        width = Counter(len(row) for row in rows if any(row)).most_common(1)[0][0]
+        at = next(k for k, row in enumerate(rows) if len(row) == width and any(row))
+    for top in range(max(at - 1, 0), min(at + 1, len(rows) - 1)):
+        if headers := _two_levels(rows[top], rows[top + 1], schema):
+            below = [trimmed(cell) for cell in rows[top + 2]] if top + 2 < len(rows) else []
+            if any(below) and not any(below[1:]) and schema.meanings(below[0]):  # pandas puts the index's name here
+                return [below[0], *headers[1:]], top + 3
+            return headers, top + 2
+    headers = [trimmed(cell) for cell in rows[at]]
+    below = [trimmed(cell) for cell in rows[at + 1]] if at + 1 < len(rows) else []
+    if not schema.kind.values or not any(map(_is_unit, below)) or any(_STAMP.search(cell) for cell in below):
+        return headers, at + 1
+    if any(re.fullmatch(r"[-+\d.,]*\d", cell) for cell in below):
+        return headers, at + 1
+    for k, unit in enumerate(below[: len(headers)]):
+        known = schema.meanings(headers[k])
+        if _is_unit(unit) and not any(column.rank < 0 or not column.measured for column in known):
+            headers[k] += f" ({unit})"
+    return headers, at + 2
+
+
+def _is_unit(cell: str) -> bool:
+    column = understood(cell)
+    return bool(column and column.measured)
+
+
+def _two_levels(upper: Sequence[str], lower: Sequence[str], schema: Schema) -> list[str] | None:
+    """Headers of a wide table that has a row of names and a row of quantities, in either order."""
+    if len(schema.kind.keys) != 1 or any(_STAMP.search(cell) for cell in (*upper[:_SAMPLE], *lower[:_SAMPLE])):
+        return None
+    for names, quantities in ((upper, lower), (lower, upper)):
+        roles = [column for cell in quantities[:_SAMPLE] for column in schema.meanings(cell)]
+        wide = any(column.measured for column in roles) and not any(c.role in schema.kind.keys for c in roles)
+        if wide and any(schema.names.find(cell) for cell in names[1:_SAMPLE]):
+            break
+    else:
+        return None
+    headers, group = [], ""
+    for k, cell in enumerate(map(trimmed, lower)):
+        own = trimmed(upper[k]) if k < len(upper) else ""
+        timed = [text for text in (cell, own) if any(c.role in ("time", "date") for c in schema.meanings(text))]
+        if timed or k == 0:
+            headers.append(timed[0] if timed else "")
+            continue
+        group = own or group  # a merged cell holds its text in its first column
+        headers.append(f"{group} {cell}" if cell else "")
+    return headers
+
+
+def cells(values: Sequence[object] | pd.Series) -> pa.ChunkedArray:
+    """A column of Python objects, as text if their types are mixed."""
+    series = values if isinstance(values, pd.Series) else pd.Series(values, dtype=object)
+    if isinstance(series.dtype, pd.PeriodDtype):
+        series = series.dt.start_time
+    mixed = series.dtype == object and pd.api.types.infer_dtype(series) not in ("string", "floating", "integer")
+    if not mixed:
+        try:
+            array = pa.array(series, from_pandas=True)
+            return array if isinstance(array, pa.ChunkedArray) else pa.chunked_array([array])
+        except (pa.ArrowException, OverflowError):
+            pass
+    return pa.chunked_array([pa.array([spelt(value) for value in series], pa.string())])
+
+
+def spelt(value: object) -> str:
+    """A spreadsheet's cell as text. A fraction gets an exponent, so that its point is never taken for thousands."""
+    if value is None or value is pd.NaT or value is pd.NA or (isinstance(value, float) and value != value):
+        return ""
+    if isinstance(value, float):
+        return str(int(value)) if value.is_integer() else f"{value:.17e}"
+    return value.isoformat() if isinstance(value, date | time) else str(value)

@@ -1,0 +1,174 @@
+"""Time stamps in any usual notation, as milliseconds from 1970."""
+
+import re
+from dataclasses import dataclass
+from datetime import date
+from itertools import pairwise
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from physgl_torch.errors import InputError
+from physgl_torch.readings.notes import Notes
+from physgl_torch.readings.numbers import BLANKS, encoded
+
+DAY = 86_400_000
+_EPOCH = date(1970, 1, 1)
+_SERIAL_EPOCH = 25569  # 1970 in a spreadsheet's count of days
+_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
+_ZONES = {
+    **{"z": 0, "utc": 0, "gmt": 0, "wet": 0, "west": 1, "bst": 1, "cet": 1, "cest": 2, "eet": 2, "eest": 3},
+    **{"est": -5, "edt": -4, "cst": -6, "cdt": -5, "mst": -7, "mdt": -6, "pst": -8, "pdt": -7, "aest": 10, "aedt": 11},
+}
+_ORDERS = {"dmy": "day first", "mdy": "month first", "ymd": "year first"}
+_STAMP = (
+    r"^(?:(?:mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,? +)?"
+    r"(?P<day>\d{8}|(?:\d{1,4}|[a-z]{3,9})[-/. ]+(?:\d{1,2}|[a-z]{3,9})[-/., ]+(?:\d{4}|\d{1,2})|\d\d[a-z]{3}\d{4})\.?"
+    r"(?:[t ,_:]+(?P<hour>\d{1,2})(?:[:.h]?(?P<minute>\d\d)(?:[:.]?(?P<second>\d\d(?:[.,]\d+)?))?)?"
+    r" *(?:(?P<half>[ap])\.?m\.?)?"
+    rf" *(?P<zone>{'|'.join(_ZONES)})? *(?:(?P<sign>[-+])(?P<ahead>\d\d?):?(?P<ahead_minute>\d\d)?)?(?:\[.*\])?)?$"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Stamps:
+    """A column's distinct stamps. Dates stay text until all the table's files have shown their order."""
+
+    codes: np.ndarray  # (rows,) index into the others
+    text: list[str] | None  # as written, if they are text
+    day: np.ndarray  # the date's text; empty where `ms` is the whole stamp
+    ms: np.ndarray  # into the day; NaN if the stamp is blank or cannot be read
+    offset: np.ndarray  # ms ahead of UTC; NaN if the stamp does not say
+    blank: np.ndarray  # holds no digit: a title, a total or nothing
+    form: str
+
+
+def split_stamps(column: pa.ChunkedArray, dates: pa.ChunkedArray | None, utc: bool) -> Stamps:
+    """`dates` is a separate column for the day, where `column` holds the time of day."""
+    codes, distinct = encoded(column)
+    if dates is not None and _time_of_day(distinct):
+        day_codes, days = encoded(dates)
+        codes, pairs = pd.factorize(day_codes.astype(np.int64) * len(distinct) + codes)
+        days = pc.replace_substring_regex(_text(days), r"[ t]00:00(:00(\.0*)?)?$", "")
+        distinct = pc.binary_join_element_wise(
+            days.take(pairs // len(distinct)), _text(distinct).take(pairs % len(distinct)), " "
+        )
+    count = len(distinct)
+    day, offset = np.full(count, "", object), np.full(count, 0.0 if utc else np.nan)
+    if pa.types.is_timestamp(distinct.type):
+        per_ms = {"s": 1e-3, "ms": 1, "us": 1e3, "ns": 1e6}[distinct.type.unit]
+        ms = np.round(distinct.cast(pa.int64()).cast(pa.float64(), safe=False).to_numpy(zero_copy_only=False) / per_ms)
+        offset = np.zeros(count) if distinct.type.tz else offset
+        return Stamps(codes, None, day, ms, offset, np.isnan(ms), "dates and times")
+    text = _text(distinct).fill_null("")
+    blank = pc.or_(pc.invert(pc.match_substring_regex(text, r"\d")), pc.is_in(text, pa.array(BLANKS)))
+    numeric = pc.match_substring_regex(text, r"^-?\d+([.,]\d*)?(e[-+]?\d+)?$")
+    number = _number(pc.if_else(numeric, text, ""))
+    text, ms, form = _counts(text, number, offset)
+    parts = pc.extract_regex(text, _STAMP)
+    written = parts.is_valid().to_numpy(zero_copy_only=False) & np.isnan(ms)
+    if written.any():
+        parts = parts.filter(written)
+        day[written] = parts.field("day").to_numpy(zero_copy_only=False)
+        ms[written], stated = _clock(parts)
+        offset[written] = np.where(np.isnan(stated), offset[written], stated)
+        form = "text"
+    return Stamps(codes, distinct.cast(pa.string()).to_pylist(), day, ms, offset, np.array(blank, bool), form)
+
+
+def _text(cells: pa.Array) -> pa.Array:
+    text = pc.utf8_normalize(cells.cast(pa.string()), "NFKC")
+    return pc.utf8_lower(pc.utf8_trim(text, " \t\"'\ufeff"))
+
+
+def _time_of_day(cells: pa.Array) -> bool:
+    if pa.types.is_timestamp(cells.type):
+        return False
+    return bool(pc.any(pc.match_substring_regex(_text(cells), r"^\d\d?:\d\d")).as_py())
+
+
+def _number(text: pa.Array) -> np.ndarray:
+    text = pc.if_else(pc.equal(text, ""), "nan", pc.replace_substring(text, ",", "."))
+    return text.cast(pa.float64()).to_numpy(zero_copy_only=False)
+
+
+def _counts(text: pa.Array, number: np.ndarray, offset: np.ndarray) -> tuple[pa.Array, np.ndarray, str]:
+    """Stamps that are plain numbers, told apart by their size. Sets the `offset` of those that count in UTC."""
+    given = ~np.isnan(number)
+    unread = np.where(number == 0, 0.0, np.nan)
+    if not (given & (number != 0)).any():
+        return text, unread, "text"
+    packed = r"^((?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d)((?:[0-2]\d)(?:[0-5]\d){0,2})?$"
+    if np.array(pc.match_substring_regex(text, packed), bool)[given & (number != 0)].mean() > 0.9:
+        return pc.utf8_rtrim(pc.replace_substring_regex(text, packed, r"\1 \2"), " "), unread, "text"
+    usual = np.median(number[given & (number != 0)])
+    if 20_000 < usual < 80_000 and np.ptp(np.percentile(number[given], (10, 90))) < 5000:
+        return text, np.round((number - _SERIAL_EPOCH) * 86_400) * 1000, "spreadsheet day numbers"
+    for unit, per_ms in {"seconds": 1e-3, "milliseconds": 1, "microseconds": 1e3, "nanoseconds": 1e6}.items():
+        if 3e11 < usual / per_ms < 5e12:
+            offset[given] = 0
+            return text, np.round(number / per_ms), f"{unit} from 1970"
+    return text, unread, "text"
+
+
+def _clock(parts: pa.StructArray) -> tuple[np.ndarray, np.ndarray]:
+    """Milliseconds into the day, and the offset from UTC."""
+    hour, minute, second, ahead, ahead_minute = (
+        np.nan_to_num(_number(parts.field(name))) for name in ("hour", "minute", "second", "ahead", "ahead_minute")
+    )
+    half, sign, zone = (parts.field(name).to_numpy(zero_copy_only=False) for name in ("half", "sign", "zone"))
+    valid = (minute < 60) & (second < 61) & ((half != "a") | (hour <= 12))
+    hour = np.where(half == "", hour, hour % 12 + 12 * (half == "p"))
+    ms = np.round(((hour * 60 + minute) * 60 + second) * 1000)
+    named = pd.Series(zone).map(_ZONES).to_numpy(float) * 60
+    minutes = np.where(sign == "", named, np.where(sign == "-", -1, 1) * (ahead * 60 + ahead_minute))
+    return np.where(valid & (ms <= DAY), ms, np.nan), minutes * 60_000
+
+
+def read_days(name: str, texts: set[str], order: str | None, notes: Notes) -> dict[str, float]:
+    """Each date's milliseconds from 1970, or NaN if it is no date, under the one order that fits the table."""
+    readings = {each: {text: _day(text, each) for text in sorted(texts)} for each in _ORDERS}
+    open_ = [text for text in sorted(texts) if len({str(days[text]) for days in readings.values()}) > 1]
+    if not open_:
+        return readings["dmy"]
+    if not order:
+        valid = {each: sum(not np.isnan(days[text]) for text in open_) for each, days in readings.items()}
+        fitting = [each for each in _ORDERS if valid[each] == max(valid.values())]
+        if all(re.fullmatch(r"\d+\.\d+\.\d{4}", text) for text in open_) and "dmy" in fitting:
+            fitting = ["dmy"]  # no country writes the month first with points
+        runs = {each: sum(b - a == DAY for a, b in pairwise(np.unique([*readings[each].values()]))) for each in fitting}
+        order = max(runs, key=runs.__getitem__)
+        rivals = [each for each in fitting if any(str(readings[each][t]) != str(readings[order][t]) for t in open_)]
+        choices = " or ".join(f"data.date_order={each}" for each in fitting)
+        if any(2 * runs[each] >= runs[order] for each in rivals):
+            raise InputError(f"{name}: dates such as {open_[0]} can be read in more than one order.\nSet {choices}.")
+        if rivals:
+            notes.warnings.append(
+                f"{name}: dates such as {open_[0]} are read {_ORDERS[order]}, as only that makes the days "
+                f"follow each other. To be sure, set {choices}."
+            )
+    notes.facts.append(f"dates are {_ORDERS[order]}")
+    return readings[order]
+
+
+def _day(text: str, order: str) -> float:
+    parts = [text[:4], text[4:6], text[6:]] if text.isdigit() else re.findall(r"\d+|[a-z]+", text)
+    if not any(map(int, filter(str.isdigit, parts))):
+        return 0.0  # 0000-00-00, a database's blank, is a stray like any date in 1970
+    if len(parts[0]) == 4 and parts[0].isdigit():
+        order = "ymd"
+    elif not parts[0].isdigit():
+        order = "mdy"
+    elif not parts[1].isdigit():
+        order = "dmy"
+    elif order == "ymd" and len(parts[2]) == 4:
+        return np.nan
+    try:
+        year, month, day = (parts[order.index(letter)] for letter in "ymd")
+        full = int(year) + (0 if len(year) > 2 else 1900 if int(year) >= 70 else 2000)
+        found = date(full, int(month) if month.isdigit() else _MONTHS.index(month[:3]) + 1, int(day))
+    except ValueError:
+        return np.nan
+    return float((found - _EPOCH).days * DAY)
