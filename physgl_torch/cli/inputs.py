@@ -10,9 +10,8 @@ from physgl_torch.cli.paths import as_path, matches
 from physgl_torch.errors import InputError
 from physgl_torch.feeder.network import Feeder
 from physgl_torch.feeder.read import BUILT_IN, read_feeder
-from physgl_torch.readings.options import TableOptions
+from physgl_torch.readings.options import TABLES, TableOptions
 
-TABLES = ("readings", "source", "meters", "boundaries", "controls")
 _DEFAULT_FEEDER = "paper37"
 
 

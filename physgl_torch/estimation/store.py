@@ -30,7 +30,8 @@ def save_result(result: Result, folder: str | PathLike[str], inputs: Iterable[Pa
     folder = Path(folder)
     inputs = [result.feeder.master, *inputs]
     writers = _writers(result)
-    check_output(folder, inputs, writers)
+    check_folder(folder, [*writers, "summary.json"], inputs)
+    _check_earlier(folder, writers)
     summary = {**result.summary, "files": [*writers, "summary.json"]}
     writers["summary.json"] = text_writer(json.dumps(_plain(summary), indent=2, allow_nan=False) + "\n")
     read = {path.resolve() for path in inputs}
@@ -38,12 +39,15 @@ def save_result(result: Result, folder: str | PathLike[str], inputs: Iterable[Pa
     publish(folder, writers, [*stale, _UNFINISHED])
 
 
-def check_output(folder: Path, inputs: Iterable[Path] = (), names: Iterable[str] = _ALWAYS) -> None:
+def check_output(folder: Path, inputs: Iterable[Path] = ()) -> None:
     """Refuse a folder that a result cannot go into. Worth calling before a long run."""
-    names = {*names, *_ALWAYS}
-    check_folder(folder, sorted(names), inputs)
-    # Users give these names to files of their own: a map of meters, a table of taps, a part of a model.
-    for name in sorted(names & {"meters.csv", *_SOMETIMES} - _earlier_files(folder)):
+    check_folder(folder, _ALWAYS + _SOMETIMES, inputs)
+    _check_earlier(folder, _ALWAYS)
+
+
+def _check_earlier(folder: Path, names: Iterable[str]) -> None:
+    """Users give some of our names to files of their own: a map of meters, a table of taps, a part of a model."""
+    for name in sorted(set(names) & {"meters.csv", *_SOMETIMES} - _earlier_files(folder)):
         if (folder / name).exists() and not _is_our_meter_table(folder / name):
             raise InputError(
                 f"{folder / name}: this file is not from an earlier run and would be overwritten.\n"

@@ -8,10 +8,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from physgl_torch.cli.compose import hydra_session, plain
-from physgl_torch.cli.inputs import TABLES
 from physgl_torch.cli.objects import build
 from physgl_torch.cli.overrides import quote_override, quoted
-from physgl_torch.readings.options import TableOptions
+from physgl_torch.readings.options import TABLES, TableOptions
 
 CONFIGS = Path(str(files("physgl_torch.configs")))
 CHOICES = sorted(f"{path.parent.name}={path.stem}" for path in CONFIGS.glob("*/*.yaml"))

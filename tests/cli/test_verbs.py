@@ -118,6 +118,15 @@ def test_check_names_an_unknown_meter(physgl, case):
     call = physgl("check", f"data.feeder={case}/Master.dss", "data.readings=ami.csv")
     assert call.status == 2
     assert "stranger" in call.out
+    assert "stranger" in call.err
+
+
+@pytest.mark.parametrize(("old", "new", "named"), [("v_volt", "other", "v_volt"), ("2025-", "2019-", "in common")])
+def test_a_missing_column_or_a_source_from_another_year_is_bad_input(physgl, case, data, old, new, named):
+    Path("ami.csv").write_text((case / "readings.csv").read_text().replace(old, new))
+    call = physgl("train", *data, "data.readings=ami.csv")
+    assert call.status == 2
+    assert named in call.err
 
 
 def test_a_failed_run_leaves_the_earlier_folder_as_it_was(physgl, data, snapshot):
@@ -130,10 +139,12 @@ def test_a_failed_run_leaves_the_earlier_folder_as_it_was(physgl, data, snapshot
     assert snapshot(Path()) == before
 
 
-def test_a_meter_map_in_the_output_folder_is_not_overwritten(physgl, data):
-    Path("meters.csv").write_text("meter,load\ns633,s633\n")
-    call = physgl("train", *data, "data.meters=meters.csv", "output=.")
-    assert (call.status, Path("meters.csv").read_text()) == (2, "meter,load\ns633,s633\n")
+@pytest.mark.parametrize("key", ["meters", "controls"])
+def test_an_input_with_the_name_of_an_output_is_refused_before_anything_is_read(physgl, data, key):
+    Path(f"{key}.csv").write_text("mine")
+    call = physgl("train", *data, f"data.{key}={key}.csv", "output=.")
+    assert (call.status, Path(f"{key}.csv").read_text()) == (2, "mine")
+    assert "would be overwritten" in call.err
 
 
 def test_an_interrupted_run_spares_earlier_results_and_resumes_to_the_same_result(physgl, data, snapshot, monkeypatch):
