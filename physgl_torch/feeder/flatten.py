@@ -119,7 +119,7 @@ class _Reader:
         except UnicodeDecodeError:
             text = data.decode(WINDOWS_PAGE, "replace")
             if re.search(r"(?m)^(?:(?!//)[^!\n])*[^\x00-\x7f]", text):
-                self.warnings.append(f"{path.name} is not UTF-8: its names are read as Windows ({WINDOWS_PAGE}) text.")
+                self.warnings.append(f"{path.name}: its names are taken as {WINDOWS_PAGE}; if not, save it as UTF-8.")
         if "\0" in text[:200].rstrip("\0\r\n"):  # further on, some exporters leave zeros as padding
             raise InputError(f"{path}: is not a text file. Name the model's OpenDSS script.")
         text = text.replace("\0", "").replace("\r\n", "\n").replace("\r", "\n")

@@ -3,12 +3,14 @@
 import numpy as np
 from opendssdirect import DSSException
 
-from physgl_torch.feeder.network import Feeder
+from physgl_torch.errors import InputError, name_some
+from physgl_torch.feeder.network import Feeder, Line
 from physgl_torch.feeder.script import PATIENT, Engine, rebuilt, unsettled
 from physgl_torch.feeder.syntax import quoted
 
 _LENGTH_UNITS = ("none", "mi", "kft", "km", "m", "ft", "in", "cm", "mm")
 _SAME = 1e-11  # relative; inverting a primitive matrix leaves about 1e-15
+_WRITTEN = 1e-6
 
 
 def calibrated_dss(feeder: Feeder, z_ohm: np.ndarray, title: str | None = None) -> str:
@@ -20,39 +22,46 @@ def calibrated_dss(feeder: Feeder, z_ohm: np.ndarray, title: str | None = None) 
     z_ohm = np.asarray(z_ohm)
     if z_ohm.shape != feeder.entries.z_ohm.shape or not np.isfinite(z_ohm).all():
         raise ValueError(f"z_ohm must be {len(feeder.entries.z_ohm)} finite values, one for each of feeder.entries.")
+    lines = feeder.with_impedances(z_ohm).lines
     with rebuilt(feeder.script) as engine:
-        held = _hold_controls(engine)
-        engine.Solution.BuildYMatrix(2, False)
-        wanted = feeder.with_impedances(z_ohm).lines
-        edits = [edit for line in wanted if (edit := _edit(engine, line.name, line.z_ohm, feeder.frequency_hz))]
+        snapshot = _snapshot(engine)
+        changed = [line for line in lines if not _has(engine, line, _SAME)]
+        edits = [_edit(engine, line, feeder.frequency_hz) for line in changed]
+        try:
+            engine("\n".join(edits))
+            engine.Solution.BuildYMatrix(2, False)
+            failed = name_some(line.name for line in changed if not _has(engine, line, _WRITTEN))
+        except DSSException as error:
+            failed = " ".join(str(error).split())
+    if failed:
+        raise InputError(f"{feeder.master}: OpenDSS does not take the new impedances of these lines: {failed}")
     heading = title or f"{feeder.master.name}, with the series impedances of its lines set by physgl-torch"
     parts = [
         [f"! {row}" for row in heading.splitlines()],
         feeder.script,
-        held,
-        [f"! Series impedances of {len(edits)} of {len(wanted)} lines; lengths and capacitances are kept.", *edits],
+        snapshot,
+        [f"! Series impedances of {len(edits)} of {len(lines)} lines; lengths and capacitances are kept.", *edits],
     ]
-    return "\n\n".join("\n".join(part) for part in parts if part) + "\n"
+    return "\n\n".join("\n".join(part) for part in parts) + "\n"
 
 
-def _hold_controls(engine: Engine) -> list[str]:
-    """Commands that leave taps and capacitors where the snapshot of the recorded model leaves them."""
-    if not engine.RegControls.Count() and not engine.CapControls.Count():
-        return []
-    commands = ["Set mode=snapshot"] * (engine.Solution.Mode() != 0) + [PATIENT]
+def _snapshot(engine: Engine) -> list[str]:
+    """Solve the model as it stands; returns the commands that do so, and that hold its taps and capacitors."""
+    solve = ["! A line takes new matrices only once OpenDSS has worked out its own.", PATIENT, "Solve"]
+    held = [
+        "! Taps and capacitors are held where the original model's snapshot leaves them, as the impedances below",
+        "! go with these positions. To release them, run `Set controlmode=static` after this file.",
+        "Set controlmode=off",
+    ]
     try:
-        engine("\n".join([*commands, "Solve"]))
-        commands.append("Solve")
+        engine("\n".join(solve))
     except DSSException as error:
         if not unsettled(error):
             raise
-        commands += _positions(engine)  # a Solve that does not settle would stop the file from loading
-    return [
-        "! Taps and capacitors are held where the original model's snapshot leaves them, as the impedances below",
-        "! go with these positions. To release them, run `Set controlmode=static` after this file.",
-        *commands,
-        "Set controlmode=off",
-    ]
+        # A Solve that does not settle would stop the file from loading, so the positions are spelt out.
+        engine("Set controlmode=off\nSolve")
+        return held + _positions(engine) + solve
+    return solve + held if engine.RegControls.Count() or engine.CapControls.Count() else solve
 
 
 def _positions(engine: Engine) -> list[str]:
@@ -70,20 +79,24 @@ def _positions(engine: Engine) -> list[str]:
     return edits
 
 
-def _edit(engine: Engine, name: str, z_ohm: np.ndarray, frequency_hz: float) -> str | None:
-    """The command that gives a line this impedance, unless it has it already."""
-    engine.Lines.Name(name)
-    n = len(z_ohm)
+def _has(engine: Engine, line: Line, tolerance: float) -> bool:
+    """Whether the engine's line has this one's series impedance."""
+    engine.Lines.Name(line.name)
+    n = len(line.z_ohm)
     y = np.asarray(engine.CktElement.YPrim(), dtype=float).view(complex).reshape(2 * n, 2 * n, order="F")
-    if np.abs(np.linalg.inv(-y[:n, n:]) - z_ohm).max() <= _SAME * np.abs(z_ohm).max():
-        return None
+    return bool(np.abs(np.linalg.inv(-y[:n, n:]) - line.z_ohm).max() <= tolerance * np.abs(line.z_ohm).max())
+
+
+def _edit(engine: Engine, line: Line, frequency_hz: float) -> str:
+    """The command that gives the engine's line this one's impedance, and keeps its capacitance."""
+    engine.Lines.Name(line.name)
     length, units = engine.Lines.Length(), _LENGTH_UNITS[engine.Lines.Units()]
-    nanofarads = 1e9 * (y[:n, :n] + y[:n, n:]).imag / (np.pi * frequency_hz)
+    nanofarads = 1e9 * line.shunt_siemens.imag / (np.pi * frequency_hz)
     # The order matters. At the circuit's own base frequency no earth-return correction applies, and a matrix
     # clears the line's code, geometry and units, so units given after it convert nothing.
     return (
-        f"Edit {quoted(f'Line.{name}')} basefreq={frequency_hz:.12g} rmatrix={_lower(z_ohm.real / length)} "
-        f"xmatrix={_lower(z_ohm.imag / length)} cmatrix={_lower(nanofarads / length)} "
+        f"Edit {quoted(f'Line.{line.name}')} basefreq={frequency_hz:.12g} rmatrix={_lower(line.z_ohm.real / length)} "
+        f"xmatrix={_lower(line.z_ohm.imag / length)} cmatrix={_lower(nanofarads / length)} "
         f"length={length:.15g} units={units}"
     )
 

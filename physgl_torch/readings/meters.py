@@ -110,8 +110,7 @@ def match_meters(name: str, found: list[str], listings: dict[str, Listing], feed
     if unknown:
         remedy = "List each in the meter table, with an empty load to leave it out."
         remedy = remedy if listings else "Name each meter after its load, or map them with data.meters=FILE."
-        if any(not meter.isascii() for meter in unknown):
-            remedy += " If the names look garbled, set data.encoding=."
+        remedy = "\n".join([remedy, *(w for w in (*feeder.warnings, *notes.warnings) if "UTF-8" in w)])
         count = "1 meter matches" if len(unknown) == 1 else f"{len(unknown)} meters match"
         notes.problems.append(f"{name}: {count} no load in {master}: {name_some(unknown)}.\n{remedy}")
     if misplaced:

@@ -78,12 +78,13 @@ def read_numbers(
             numbers[k] = pc.replace_substring(text, mark, ".").cast(pa.float64()).to_numpy()
         except pa.ArrowInvalid:
             text = pc.replace_substring(pc.utf8_normalize(text, "NFKC"), "−", "-")
+            text = pc.replace_substring_regex(text, r"^\((.+)\)$|^(.+)-$", r"-\1\2")  # as accountants write a minus
             whole = rf"(\d*|[1-9]\d{{0,2}}([{other} '’]\d{{3}})+)"
             good = pc.match_substring_regex(text, rf"^[-+]?({whole}([{mark}]\d*)?(e[-+]?\d+)?|inf|infinity)$")
             good = pc.and_(good, pc.match_substring_regex(text, r"^[^e]*\d|inf"))
             if not pc.all(good, min_count=0).as_py():
                 cause = f"is not a number with a decimal {decimal or 'point'}.\nCorrect it or empty it"
-                hint = ", or set data.decimal=." if _any(text.filter(pc.invert(good)), r"^[-+\d.,]+$") else "."
+                hint = ", or set data.decimal=." if _any(text.filter(pc.invert(good)), r"^[-+]?[\d.,]+$") else "."
                 raise refuse(k, pc.invert(good), cause + hint) from None
             text = pc.replace_substring(pc.replace_substring_regex(text, f"[{other} '’]", ""), mark, ".")
             numbers[k] = text.cast(pa.float64()).to_numpy()

@@ -101,13 +101,17 @@ def _phasors(grid: Grid, bus: str, feeder: Feeder, schema: Schema, notes: Notes)
         notes.facts.append("voltages are between phases; those to ground are taken to have no zero sequence")
     else:
         phase = between[0] if len(between) < 3 and live.all() else lacking[0]
-        if any((column.role, column.phase) == ("v", phase) for column in grid.values):
-            raise InputError(f"{grid.name}: the v_{phase} column has no values. Export it again.")
-        raise misfit(grid.name, grid.headers, schema, f"v_{phase}")
+        raise _absent(grid, "v", phase, schema)
     volts[np.isnan(volts).any(1)] = np.nan
     if np.isnan(volts).all():
         raise InputError(f"{grid.name}: no row has a usable voltage for every phase. Export it again.")
     return volts
+
+
+def _absent(grid: Grid, role: str, phase: str, schema: Schema) -> InputError:
+    if any((column.role, column.phase) == (role, phase) for column in grid.values):
+        return InputError(f"{grid.name}: the {role}_{phase} column has no values. Export it again.")
+    return misfit(grid.name, grid.headers, schema, f"{role}_{phase}")
 
 
 def _magnitudes(
@@ -123,8 +127,8 @@ def _magnitudes(
             if believable(arrays[-1] / expected[k]).sum() > 0.05 * (~np.isnan(given)).sum():
                 continue
             value, ratio = np.nan_to_num(typical(given)[0]), typical(arrays[-1])[0] / expected[k]
-            remedy = "Check the column, and that " + ("data.source_bus=" if schema.kind is SOURCE else "its bus ")
-            remedy += " names the bus where it is measured."
+            where = "data.source_bus=" if schema.kind is SOURCE else "the bus column"
+            remedy = f"Check its values, and that {where} names the bus where it is measured."
             if unit := likely_unit(value, expected[k]):
                 fix = f"set data.units.source={unit}" if schema.kind is SOURCE else f"name it v_{phase}_{unit.lower()}"
                 remedy = f"It looks {'on a 120 V base' if unit == '120' else f'in {unit}'}: {fix}."
@@ -152,7 +156,7 @@ def _angles(
         notes.facts.append("no angles; the model's are used")
         return expected
     if lacking and lacking != [phases[0]]:  # the first phase may be the reference, and go without saying
-        raise misfit(grid.name, grid.headers, schema, f"angle_{lacking[-1]}")
+        raise _absent(grid, "angle", lacking[-1], schema)
     degrees = np.zeros((len(grid.ms), len(phases)))
     for k, phase in enumerate(phases):
         own = [(c, values) for c, values in grid.values.items() if (c.role, c.phase) == ("angle", phase)]

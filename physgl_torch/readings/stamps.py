@@ -147,7 +147,7 @@ def read_days(name: str, texts: set[str], order: str | None, notes: Notes) -> di
         if rivals:
             notes.warnings.append(
                 f"{name}: dates such as {open_[0]} are read {_ORDERS[order]}, as only that makes the days "
-                f"follow each other. To be sure, set {choices}."
+                f"follow each other. Confirm with data.date_order={order}."
             )
     notes.facts.append(f"dates are {_ORDERS[order]}")
     return readings[order]

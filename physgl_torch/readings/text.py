@@ -64,7 +64,7 @@ def read_text(name: str, title: str, opener: Opener, stored: int, schema: Schema
         raise InputError(f"{name}: is not valid {encoding} text. Give its encoding with data.encoding=.") from None
     warnings = parser.warnings()
     if guessed:
-        warnings.append(f"{name}: is not UTF-8, and is read as {encoding}. If names look wrong, set data.encoding=.")
+        warnings.append(f"{name}: is not valid UTF-8. Its text is taken as {encoding}; if not, set data.encoding=.")
     form = f"{encoding.removesuffix('-sig')} text, {_SEPARATORS[separator]}-separated"
     form += ", decimal comma" * (mark == ",") + f", header ends in row {skip}" * (skip > 1)
     return Sheet(name, (title,), headers, columns, skip + 1, form, "comma" if separator == ";" else None, warnings)
@@ -73,7 +73,8 @@ def read_text(name: str, title: str, opener: Opener, stored: int, schema: Schema
 def _survey(name: str, opener: Opener, stored: int, given: str | None) -> tuple[str, bool]:
     """The encoding and whether it is a guess, from a pass that keeps nothing and enforces the limits."""
     check_size(name, stored, stored)
-    decoder, size, rows, valid, marked = codecs.getincrementaldecoder("utf-8")(), 0, 0, True, None
+    decoder, marked = codecs.getincrementaldecoder("utf-8")("replace"), None
+    size = rows = accents = faults = 0
     with opener() as stream:
         while block := stream.read(_BLOCK // 8):
             if not size and not (marked := marked_encoding(block)) and not given and b"\0" in block[:1000]:
@@ -83,13 +84,14 @@ def _survey(name: str, opener: Opener, stored: int, given: str | None) -> tuple[
             check_size(name, size, stored)
             if rows > sheet.MAX_ROWS:
                 raise InputError(f"{name}: is past the limit of {sheet.MAX_ROWS:,} rows. Take a shorter period.")
-            try:
-                if valid and (not block.isascii() or decoder.getstate()[0]):
-                    decoder.decode(block)
-            except UnicodeDecodeError:
-                valid = False
-    known = marked or given or ("utf-8" if valid else None)
-    return known or WINDOWS_PAGE, not known
+            if not marked and (not block.isascii() or decoder.getstate()[0]):
+                text = decoder.decode(block)
+                faults += text.count("\ufffd") - block.count("\ufffd".encode())
+                accents += len(text) - len(text.encode("ascii", "ignore"))
+    # No code page makes valid UTF-8 by chance, so the setting can name that of one file among several.
+    if known := marked or (given if faults else "utf-8"):
+        return known, False
+    return "utf-8" if accents >= 2 * faults else WINDOWS_PAGE, True
 
 
 def _split(line: str, separator: str) -> list[str]:

@@ -153,6 +153,19 @@ def test_a_bad_row_is_refused_by_its_number(row, message, clean, street, tmp_pat
         read_lines([header, rows[0], "", rows[1], row, *rows[2:]], street, tmp_path)
 
 
+@pytest.mark.parametrize("cell", ["(1234.5)", "1234.5-", "−1 234.5", '"-1,234.5"', "-１２３４.５"])
+def test_a_negative_number_may_be_typeset(cell, clean, street, tmp_path):
+    rows = lines(clean)
+    rows[6] = rows[6].replace(f",{clean.p[1, 1]},", f",{cell},")
+    clean.p[1, 1] = -1234.5
+    assert clean.matches(read_lines(rows, street, tmp_path))
+
+
+def test_one_stray_byte_does_not_garble_the_names(clean, street, tmp_path):
+    (tmp_path / "ami.csv").write_bytes(b"20 \xb0C\n" + clean.table.to_csv().encode())
+    assert clean.matches(read_readings(tmp_path / "ami.csv", street))
+
+
 def test_the_last_row_of_a_file_that_was_cut_off_is_left_out(clean, street, tmp_path):
     readings = read_lines([*lines(clean), "2025-01-14 00:00:00,na,2"], street, tmp_path, end="")
     assert clean.matches(readings)
