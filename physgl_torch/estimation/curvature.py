@@ -1,18 +1,58 @@
 """The Gauss-Newton Hessian as an elementwise product of two Gram matrices; no Jacobian is formed."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from physgl_torch.estimation.diagnosis import Misfit
 from physgl_torch.estimation.directions import Directions
 from physgl_torch.estimation.linearisation import Linearisation
-from physgl_torch.estimation.noise import Likelihood, seeded_normal, some_steps
+from physgl_torch.estimation.noise import seeded_normal, some_steps
 
 _SKETCH_METERS, _SKETCH_STEPS = 96, 192  # enough to rank directions
 _MOST_STEPS = 4320  # enough for the curvature
 _GRAM_COLUMNS = 512
+
+
+@dataclass(frozen=True)
+class Curvature:
+    """The loss's Hessian in some directions."""
+
+    directions: Directions
+    steps: int
+    hessian: Tensor  # (count, count)
+    inverse: Tensor
+
+    @classmethod
+    def of(cls, linear: Linearisation, misfit: Misfit, directions: Directions) -> "Curvature":
+        """(aᵀ W a) ∘ (Iᵀ I), summed over each coordinate's terms. Offsets take up the currents' mean."""
+        steps, line = misfit.steps, directions.term_line
+        sample = steps[some_steps(len(steps), _MOST_STEPS)]
+        product = _gram(_currents(linear, sample, misfit.differences), line, directions.right, centre=True)
+        meters = torch.arange(len(misfit.per_volt), device=linear.device)
+        units = ((meters[:, None] == some).to(product.dtype) for some in meters.split(linear.width))
+        chunks = (linear.sensitivities(misfit.likelihood.root(unit)) for unit in units)
+        product.mul_(_gram(chunks, line, directions.left, centre=False))
+        for _ in range(2):
+            product = product.new_zeros(directions.count, product.shape[1]).index_add_(0, directions.term_of, product)
+            product = product.T.contiguous()
+        hessian = product.mul_(len(steps) / len(sample))
+        return cls(
+            directions, len(steps), hessian, invert_positive(hessian + torch.diag(1e-4 + 1e-11 * hessian.diagonal()))
+        )
+
+    def over(self, steps: int) -> "Curvature":
+        """The same for another number of steps like these."""
+        ratio = steps / self.steps
+        return self if ratio == 1 else Curvature(self.directions, steps, self.hessian * ratio, self.inverse / ratio)
+
+
+def invert_positive(matrix: Tensor) -> Tensor:
+    """The inverse of a positive definite matrix."""
+    return torch.cholesky_inverse(torch.linalg.cholesky(matrix))
 
 
 def _currents(linear: Linearisation, steps: np.ndarray, differences: bool) -> Iterator[Tensor]:
@@ -21,36 +61,15 @@ def _currents(linear: Linearisation, steps: np.ndarray, differences: bool) -> It
     return (now - before for now, before in zip(linear.currents(steps), linear.currents(steps - 1), strict=True))
 
 
-def sketch(
-    linear: Linearisation, likelihood: Likelihood, steps: np.ndarray, differences: bool
-) -> tuple[Tensor, Tensor]:
+def sketch(linear: Linearisation, misfit: Misfit) -> tuple[Tensor, Tensor]:
     """A few columns with about the Gram matrices of all whitened sensitivities, and of all centred currents."""
-    meters = len(likelihood.std)
+    meters, steps = len(misfit.per_volt), misfit.steps
     mixes = seeded_normal(meters, _SKETCH_METERS, linear.device) / _SKETCH_METERS**0.5
     if meters <= _SKETCH_METERS:
         mixes = torch.eye(meters, dtype=mixes.dtype, device=mixes.device)
-    current = torch.cat(list(_currents(linear, steps[some_steps(len(steps), _SKETCH_STEPS)], differences)), -1)
+    current = torch.cat(list(_currents(linear, steps[some_steps(len(steps), _SKETCH_STEPS)], misfit.differences)), -1)
     current = (current - current.mean(-1, keepdim=True)) * (len(steps) / current.shape[-1]) ** 0.5
-    return linear.sensitivities(likelihood.root(mixes)), current
-
-
-def current_gram(linear: Linearisation, directions: Directions, steps: np.ndarray, differences: bool) -> Tensor:
-    """(terms, terms) Σ_t I Iᵀ. The currents are centred, since each meter's offset takes up their mean."""
-    sample = steps[some_steps(len(steps), _MOST_STEPS)]
-    gram = _gram(_currents(linear, sample, differences), directions.term_line, directions.right, centre=True)
-    return gram.mul_(len(steps) / len(sample))
-
-
-def hessian(linear: Linearisation, likelihood: Likelihood, directions: Directions, currents: Tensor) -> Tensor:
-    """(count, count) (aᵀ W a) ∘ (Iᵀ I), summed over each coordinate's terms."""
-    meters = torch.arange(len(likelihood.std), device=linear.device)
-    units = ((meters[:, None] == some).to(currents.dtype) for some in meters.split(linear.width))
-    chunks = (linear.sensitivities(likelihood.root(unit)) for unit in units)
-    product = _gram(chunks, directions.term_line, directions.left, centre=False).mul_(currents)
-    for _ in range(2):
-        product = product.new_zeros(directions.count, product.shape[1]).index_add_(0, directions.term_of, product)
-        product = product.T.contiguous()
-    return product
+    return linear.sensitivities(misfit.likelihood.root(mixes)), current
 
 
 def _gram(chunks: Iterable[Tensor], line: Tensor, vectors: Tensor, centre: bool) -> Tensor:

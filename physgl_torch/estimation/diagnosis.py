@@ -15,6 +15,10 @@ from physgl_torch.estimation.switching import infer_positions
 from physgl_torch.feeder.spurs import Spur, find_spurs, moved
 from physgl_torch.flow.device import tensor
 from physgl_torch.flow.model import PowerFlowGNN
+from physgl_torch.flow.network_transition import NetworkTransition
+
+# For residuals and curvature, which need no more; the gradient comes from the user's transition.
+_ROUGH = NetworkTransition(tolerance=1e-6, backward_tolerance=1e-3)
 
 
 @dataclass(frozen=True)
@@ -48,7 +52,7 @@ class Diagnosis:
     def __init__(self, problem: Problem, context: Context) -> None:
         self.recorded, self.context = problem.feeder, context
         self.problem = problem
-        self.model = PowerFlowGNN(problem.feeder).to(context.device)
+        self.model = PowerFlowGNN(problem.feeder, _ROUGH).to(context.device)
 
     @cached_property
     def spurs(self) -> list[Spur]:
@@ -119,7 +123,7 @@ class Diagnosis:
         feeder = self.problem.feeder
         if moves != self.problem.moves:
             feeder = moved(self.recorded, self.problem.meter_load, [(self.spurs[k], choice) for k, choice in moves])
-            self.model = PowerFlowGNN(feeder).to(self.context.device)
+            self.model = PowerFlowGNN(feeder, _ROUGH).to(self.context.device)
         self.problem = replace(self.problem, feeder=feeder, moves=moves, positions=positions, resolved=resolved)
 
     def _spelt_out(self, positions: np.ndarray | None) -> np.ndarray:

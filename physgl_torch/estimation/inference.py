@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from physgl_torch.estimation.blocks import Blocks
-from physgl_torch.estimation.curvature import current_gram, hessian, sketch
+from physgl_torch.estimation.curvature import Curvature, sketch
 from physgl_torch.estimation.diagnosis import Diagnosis, Misfit
 from physgl_torch.estimation.directions import choose_directions, line_parents
 from physgl_torch.estimation.posterior import Posterior
@@ -31,6 +31,7 @@ class Inference:
         self.variances = Variances.start(self.causes)
         self.rows = self.blocks.record
         self.theta = torch.zeros_like(self.causes.hint)
+        self.curvature: Curvature | None = None
 
     @property
     def z_ohm(self) -> Tensor:
@@ -43,18 +44,18 @@ class Inference:
 
     @torch.no_grad()
     def posterior(self, misfit: Misfit, gradient: Tensor) -> Posterior:
-        """Expand the loss around the present estimate, given its (entries,) complex gradient, and learn the prior."""
-        linear, likelihood = self.diagnosis.at(self.z_ohm), misfit.likelihood
-        # A kind of error that has shrunk must be able to return, so it keeps some of its directions.
-        generous = replace(self.variances, scale=torch.maximum(self.variances.scale, self.causes.start / 5))
-        sketches = sketch(linear, likelihood, misfit.steps, misfit.differences)
-        directions = choose_directions(
-            self.blocks, self.tree, generous.line_covariances(), *sketches, self.most_directions
-        )
-        currents = current_gram(linear, directions, misfit.steps, misfit.differences)
-        curvature = hessian(linear, likelihood, directions, currents)
-        change = self.rows - self.blocks.record
-        posterior = Posterior(self.variances, directions, curvature, change, self.blocks.rows(gradient))
+        """Expand the loss around the present estimate, given its (entries,) complex gradient, and learn the prior.
+
+        The curvature is that of the last call, unless `curvature` has been set to None.
+        """
+        if self.curvature is None:
+            # A kind of error that has shrunk must be able to return, so it keeps some of its directions.
+            generous = replace(self.variances, scale=torch.maximum(self.variances.scale, self.causes.start / 5))
+            linear, prior = self.diagnosis.at(self.z_ohm), generous.line_covariances()
+            directions = choose_directions(self.blocks, self.tree, prior, *sketch(linear, misfit), self.most_directions)
+            self.curvature = Curvature.of(linear, misfit, directions)
+        change, curvature = self.rows - self.blocks.record, self.curvature.over(len(misfit.steps))
+        posterior = Posterior(self.variances, curvature, change, self.blocks.rows(gradient))
         posterior.learn()
         self.variances = posterior.variances
         return posterior
@@ -70,7 +71,7 @@ class Inference:
         return self.posterior(misfit, torch.complex(*gradient)).uncertainty(self.blocks, self.rows)
 
     def state(self) -> dict[str, Any]:
-        """All that changes from round to round."""
+        """All that changes from round to round, but for the curvature."""
         problem = self.diagnosis.problem
         found = {name: getattr(problem, name) for name in ("positions", "resolved")}
         return {

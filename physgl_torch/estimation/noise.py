@@ -117,7 +117,7 @@ def fit_likelihood(noise: Noise, residual: Tensor, follows: Tensor, free: Tensor
     most = min(noise.factors + free.shape[1] * bool(noise.factors), int(read.any(0).sum()) // 3, len(values) // 8)
     basis = seeded_normal(len(std), min(len(std), most + 6), std.device)
     common = torch.zeros_like(values)
-    for sweep in range(4):
+    for sweep in range(3):
         filled = torch.where(valid, values, common)
         offset = filled.mean(0)
         values -= offset
@@ -125,9 +125,8 @@ def fit_likelihood(noise: Noise, residual: Tensor, follows: Tensor, free: Tensor
         both = torch.cat([loadings, _FREE * torch.nn.functional.normalize(free / std[:, None], dim=0)], 1)
         scores = factor_scores(values * valid / std, valid, both)
         common = scores @ (both * std[:, None]).T
-        if noise.outliers and sweep < 3:
-            # Rounded readings leave a median deviation near zero, so the limit also follows the plain one.
-            valid = read & ((values - common).abs_() < _OUTLIER * torch.maximum(std, robust_centre(values - common)[1]))
+        if noise.outliers and sweep < 2:
+            valid = read & ((values - common).abs_() < _OUTLIER * std)
 
     meter_std, count = std, valid.sum(0).clamp(min=1)
     if noise.serial and noise.loss == "levels":
@@ -154,9 +153,10 @@ def _factorise(filled: Tensor, valid: Tensor, std: Tensor, basis: Tensor, most: 
     total = filled.square().mean(0)
     edge = 1.1 * (1 + (meters / steps).sqrt()) ** 2
     factors = filled.new_zeros(len(std), 0)
+    projected = filled @ (basis * (seen / (std * share.sqrt()))[:, None])
     for _ in range(2 if most else 0):
         scale = seen / (std * share.sqrt())
-        basis = torch.linalg.qr(scale[:, None] * (filled.T @ (filled @ (scale[:, None] * basis)))).Q
+        basis = torch.linalg.qr(scale[:, None] * (projected.T @ filled).T).Q
         projected = filled @ (scale[:, None] * basis)
         values, rotation = torch.linalg.eigh(projected.T @ projected / steps)
         values, basis = values.flip(0)[:most], basis @ rotation.flip(1)

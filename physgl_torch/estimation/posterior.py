@@ -14,26 +14,19 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from physgl_torch.estimation.blocks import Blocks
-from physgl_torch.estimation.directions import Directions
+from physgl_torch.estimation.curvature import Curvature, invert_positive
 from physgl_torch.estimation.problem import Uncertainty
 from physgl_torch.estimation.variances import Variances
 
 _LEARNING_WORK = 2e10  # the cube of the number of coordinates, times the updates of the variances in one round
 
 
-def _inverse(matrix: Tensor) -> Tensor:
-    return torch.cholesky_inverse(torch.linalg.cholesky(matrix))
-
-
 class Posterior:
     """`change` and `gradient` are (lines, width): the present estimate less the record, and the loss's gradient."""
 
-    def __init__(
-        self, variances: Variances, directions: Directions, hessian: Tensor, change: Tensor, gradient: Tensor
-    ) -> None:
-        causes = variances.causes
-        self.directions, self.hessian = directions, hessian
-        self.noise = _inverse(hessian + torch.diag(1e-4 + 1e-11 * hessian.diagonal()))
+    def __init__(self, variances: Variances, curvature: Curvature, change: Tensor, gradient: Tensor) -> None:
+        causes, directions = variances.causes, curvature.directions
+        self.directions, self.hessian, self.noise = directions, curvature.hessian, curvature.inverse
         self.observed = directions.coordinates(change) - self.noise @ directions.gradient(gradient)
         self.own = directions.dual @ causes.own
         by_code = directions.dual @ causes.shared
@@ -54,7 +47,7 @@ class Posterior:
         covariance = torch.addmm(self.noise, self.shared * shared_variance.flatten(), self.shared.T)
         pairs = (index[:, :, None] * len(covariance) + index[:, None, :]).flatten()
         covariance.view(-1).index_add_(0, pairs, ((self.own * own_variance[:, None]) @ self.own.mT).flatten())
-        self.precision = _inverse(covariance)
+        self.precision = invert_positive(covariance)
         weights = self.precision @ (self.observed - self.directions.total((self.own @ own_mean[..., None])[..., 0]))
         pull = torch.cat([(weights[index][:, None] @ self.own).flatten(), weights @ self.shared])
         own_seen = (self.precision[index[:, :, None], index[:, None, :]] @ self.own * self.own).sum(1)

@@ -21,6 +21,8 @@ from physgl_torch.estimation.problem import Context, Fit, Problem, batch_model, 
 from physgl_torch.flow.model import PowerFlowGNN
 
 _HALVINGS = 6
+_FAR = 2.0  # after a step longer than this, in the measure of `tolerance`, the curvature is taken afresh
+_REVISIONS = 3  # rounds after which a changed diagnosis alone no longer calls for that
 
 
 @dataclass
@@ -30,6 +32,7 @@ class _Run:
     tested: Tensor | None = None  # the estimate from the training days, once it is made
     history: list[tuple[str, int, float]] = field(default_factory=list)
     converged: bool = True
+    revised: bool = False  # by the last review
     last_theta: Tensor | None = None
     fit: Fit | None = None
 
@@ -52,7 +55,7 @@ class Rounds:
     """An estimator that differs from its kin only in how it moves within a round."""
 
     max_rounds: int = 15
-    tolerance: float = 0.05  # mean square of the last step, in standard errors of the parameters that it determines
+    tolerance: float = 0.2  # mean square of the last step, in standard errors of the parameters that it determines
     directions: int = MOST_DIRECTIONS  # the most combinations of parameters that the curvature covers
 
     def __post_init__(self) -> None:
@@ -73,7 +76,8 @@ class Rounds:
         models: dict[tuple, PowerFlowGNN] = {}
         while active := [run for run in runs if run.fit is None]:
             for run in active:
-                context.journal.keep(run.key, run.state)
+                if run.inference.curvature is None:  # else a resumed run repeats the rounds since it was taken
+                    context.journal.keep(run.key, run.state)
             for batch in _batches(active):
                 self._round(batch, context, models)
         return [run.fit for run in runs if run.fit is not None]
@@ -83,8 +87,9 @@ class Rounds:
         changed = False
         for run, own in zip(runs, volts.detach(), strict=True):
             diagnosis = run.inference.diagnosis
-            if run.tested is None:
-                changed |= diagnosis.review(diagnosis.at(run.inference.z_ohm), own)
+            if run.inference.curvature is None:
+                run.revised = diagnosis.review(diagnosis.at(run.inference.z_ohm), own)
+                changed |= run.revised
         for batch in _batches(runs):
             if changed:
                 model, volts = _forward(batch, context, models)
@@ -109,8 +114,10 @@ class Rounds:
         run.last_theta = inference.theta
         inference.move_to(self.move(inference, misfit, posterior))
         step = posterior.distance(inference.rows - before) / max(posterior.determined, 1)
-        # The days that were held out move the estimate by a fraction of its standard error, which one step settles.
-        settled = len(run.history) > 1 and step < self.tolerance if testing else step < max(1, self.tolerance)
+        if step > _FAR or len(run.history) == 1 or (run.revised and len(run.history) <= _REVISIONS):
+            inference.curvature = None  # and so the next round reviews the problem too
+        # The days that were held out move the estimate by less than its standard error, which one step settles.
+        settled = inference.curvature is not None and step < (self.tolerance if testing else max(1, self.tolerance))
         if not settled and sum(name == stage for name, *_ in run.history) < self.max_rounds:
             return
         run.converged &= settled

@@ -10,6 +10,7 @@ from physgl_torch.feeder.network import Control
 _WHOLE = 0.55  # how closely estimates must gather at whole numbers: 1 is exactly, 0 is not at all
 _RARE = 0.02  # fewer steps than this off the usual position are noise, unless the estimates are sharp
 _SHARP = 0.85
+_STILL = 0.4  # positions
 
 
 def _moves(effects: Tensor, values: Tensor, likelihood: Likelihood, spread: Tensor, others: Tensor) -> Tensor:
@@ -51,7 +52,8 @@ def _round(control: Control, estimate: np.ndarray, level: float) -> tuple[np.nda
     """The meters' offsets hide a control's mean position, so its moves are rounded first and placed afterwards."""
     phasor = np.exp(2j * np.pi * estimate).mean()
     if abs(phasor) < _WHOLE:
-        return control.start, False
+        # Estimates that scatter little, or far more than the control can move, say that it matters no more than noise.
+        return control.start, not _STILL < estimate.std() < 0.75 * (control.highest - control.lowest)
     moves = np.round(estimate - np.angle(phasor) / (2 * np.pi)).astype(int)
     unusual = 1 - np.bincount(moves - moves.min()).max() / len(moves)
     if unusual <= (_RARE if abs(phasor) < _SHARP else 2 / len(moves)):
