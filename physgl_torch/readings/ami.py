@@ -89,7 +89,7 @@ def _at_one_rate(metered: Metered, notes: Notes) -> Metered:
     """Meters that read more often are averaged to the interval of the others, if it is known what a stamp marks."""
     metered = _at_steps(metered, metered.ms, [metered.p_kw, metered.q_kvar, metered.v_volt])
     present, ms = _present(metered), metered.ms
-    intervals = own_intervals(ms, present)
+    intervals = own_intervals(ms, present, metered.stamp)
     if intervals.shape[1] == 1:
         return metered
     lengths, counts = np.unique(intervals[present], return_counts=True)

@@ -79,7 +79,9 @@ def align(grid: Grid, level: np.ndarray, metered: Metered, shift: int | None, no
     chosen, found = stated, span(trials[best].shift)
     if _plainly_better(fits[best], fits[stated], products[best, :, 3].sum()):
         evidence = f"its voltage follows the meters' with a correlation of {fits[best]:.2f}, against {fits[stated]:.2f}"
-        if shift is None and fits[best] > 0.5:
+        # A daily pattern correlates at many shifts, so a modest peak must stand alone.
+        elsewhere = fits[[abs(trial.shift - trials[best].shift) > 2 * step for trial in trials]].max(initial=0)
+        if shift is None and fits[best] > min(0.6, max(0.3, 1.5 * elsewhere)):
             chosen = best
             notes.warnings.append(
                 f"{grid.name}: has a clock shift against the meters, so {found} is added to its stamps: {evidence} "
@@ -141,7 +143,7 @@ def _check_steady(
 def _plainly_better(fit: float, other: float, count: float) -> bool:
     """Whether one correlation explains more than another does by far, and by more than chance could."""
     gain = (1 - max(other, 0) ** 2 + 1e-3) / (1 - max(fit, 0) ** 2 + 1e-3)
-    return bool(gain > 1.15 and count * np.log(gain) > 30 and (fit > 2 * other or gain > 2))
+    return bool(gain > 1.05 and count * np.log(gain) > 30 and (fit > 2 * other or gain > 2))
 
 
 def _correlation(sums: np.ndarray) -> np.ndarray:
@@ -177,6 +179,7 @@ class _Witness:
         terms = np.zeros((max(len(pair), 1), 4))
         if used.sum() >= _FEWEST and np.ptp(pair[used, 0]) > 1e-9:
             x, y = (pair[used] - load[used] @ np.linalg.lstsq(load[used], pair[used])[0]).T
+            y = np.clip(y, *np.multiply((-1, 1), np.percentile(np.abs(y), 70)))  # a tap that moves is no evidence
             terms[used] = np.column_stack([x * y, x * x, y * y, np.ones(len(x))])
         return np.add.reduceat(terms, self.starts)
 

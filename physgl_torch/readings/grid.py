@@ -16,7 +16,7 @@ from physgl_torch.readings.schema import CONTROLS, Schema
 from physgl_torch.readings.sheet import Sheet
 from physgl_torch.readings.stamps import DAY, read_days
 
-MAX_CELLS = 200_000_000  # times by names
+MAX_CELLS = 200_000_000  # times by names; less for a table that would leave nearly all of them empty
 _HOUR = 3_600_000
 
 
@@ -91,9 +91,10 @@ def read_grid(table: Table, schema: Schema, notes: Notes) -> Grid:
     step_of = np.full(len(stated), len(ms))  # strays go to a spare last row
     step_of[kept] = step
     keys, numbers = _merged_keys(parts, schema)
-    if len(ms) * len(keys) > MAX_CELLS:
+    given = sum(len(run.values) for part in parts for run in part.runs)
+    if len(ms) * len(keys) > (limit := min(MAX_CELLS, max(10_000_000, 20 * given))):
         raise InputError(
-            f"{name}: {len(ms):,} times by {len(keys):,} names is past the limit of {MAX_CELLS:,} values.\n"
+            f"{name}: {len(ms):,} times by {len(keys):,} names is past the limit of {limit:,} values.\n"
             "Take a shorter period, and check that the meters share their time stamps."
         )
     steps = [step_of[np.searchsorted(stated, part.ms)] for part in parts]

@@ -45,6 +45,7 @@ def lay_out(sheet: Sheet, schema: Schema) -> Layout:
     for k, header in enumerate(sheet.headers):
         for column in schema.meanings(header):
             rivals[(column.role, column.phase, column.flow) if column.measured else (column.role,)].append((k, column))
+    _keep_net_or_flows(rivals)
     for found in rivals.values():
         k, column = _best(sheet, found)
         if column.measured:
@@ -79,6 +80,15 @@ def misfit(name: str, headers: list[str], schema: Schema, missing: str) -> Misfi
 def suspicious(layout: Layout) -> list[str]:
     """Headers that were not understood, though they hold a unit of power."""
     return [header for header in layout.unread if mentions_unit(header) and not understood(header)]
+
+
+def _keep_net_or_flows(rivals: dict[tuple[str, ...], list[tuple[int, Column]]]) -> None:
+    """Beside a net power, its import and export say the same again: read whichever is named the more plainly."""
+    for net in [key for key in rivals if key[2:] == ("",) and (*key[:2], "import") in rivals]:
+        flows = [key for key in rivals if key[:2] == net[:2] and key != net]
+        own, theirs = (min(column.rank for key in keys for _, column in rivals[key]) for keys in ([net], flows))
+        for key in flows if own <= theirs else [net]:
+            del rivals[key]
 
 
 def _best(sheet: Sheet, found: list[tuple[int, Column]]) -> tuple[int, Column]:

@@ -7,7 +7,7 @@ import numpy as np
 from physgl_torch.errors import InputError, name_some
 from physgl_torch.readings.grid import Grid
 from physgl_torch.readings.headers import UNITS, Column
-from physgl_torch.readings.notes import Notes
+from physgl_torch.readings.notes import Notes, span
 from physgl_torch.readings.options import Settings
 from physgl_torch.readings.rates import own_intervals
 
@@ -121,7 +121,14 @@ def _kilo(
         return values if scale == 1 else values * scale
     if not grid.interval:
         raise InputError(f"{grid.name}: one time step does not show the interval that its {column.unit} cover.")
-    intervals = np.broadcast_to(own_intervals(grid.ms, ~np.isnan(values)), values.shape)
+    stamp = settings.stamp or grid.stamp
+    intervals = own_intervals(grid.ms, ~np.isnan(values), stamp)
+    if intervals.min() < intervals.max():
+        lengths = " or ".join(map(span, np.unique(intervals)))
+        notes.warnings.append(
+            f"{grid.name}: each {column} value is taken to cover {lengths}, as its stamps are spaced."
+        )
+    intervals = np.broadcast_to(intervals, values.shape)
     if not column.register:
         return values * (scale * _HOUR) / intervals
     behind, ahead = np.full((2, *values.shape), np.nan)
@@ -136,7 +143,6 @@ def _kilo(
         behind[at[1:], k] = ahead[at[:-1], k] = np.where(jumps, np.nan, rate)
     if broken:
         notes.warnings.append(f"{grid.name}: the {column} resets or rolls over, leaving gaps, for {name_some(broken)}.")
-    stamp = settings.stamp or grid.stamp
     forward = stamp == "start"
     if volts is not None and column.flow != "export":
         # Load lowers the voltage that is read with it, which shows whose row an interval's energy belongs to.

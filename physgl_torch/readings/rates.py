@@ -7,28 +7,31 @@ from physgl_torch.readings.grid import usual_gap
 _RUN = 12  # equal gaps in a row that show a meter's interval has changed; chance gaps do not make so many
 
 
-def own_intervals(ms: np.ndarray, present: np.ndarray) -> np.ndarray:
+def own_intervals(ms: np.ndarray, present: np.ndarray, stamp: str | None) -> np.ndarray:
     """The interval in ms that each of (times, meters) readings covers, or an array that broadcasts to that.
 
     Meters may differ, and one may be reprogrammed during the period.
     """
-    whole = _intervals(ms, usual_gap(ms))
+    usual = usual_gap(ms)
+    whole = _intervals(ms, usual, stamp)
     intervals = whole[:, None]
     for k in np.flatnonzero(~present.all(0) & present.any(0)):
-        own = _intervals(ms[present[:, k]], usual_gap(ms))
+        own = _intervals(ms[present[:, k]], usual, stamp)
         if (own != whole[present[:, k]]).any():
             intervals = intervals if intervals.shape == present.shape else intervals.repeat(present.shape[1], 1)
             intervals[present[:, k], k] = own
     return intervals
 
 
-def _intervals(ms: np.ndarray, default: int) -> np.ndarray:
+def _intervals(ms: np.ndarray, default: int, stamp: str | None) -> np.ndarray:
     gaps = np.diff(ms)
     starts = np.flatnonzero(np.diff(gaps, prepend=-1))
     long = starts[np.diff(starts, append=len(gaps)) >= _RUN]
     if not len(long):
         return np.full(len(ms), float(default if len(gaps) < _RUN or (gaps == default).mean() > 0.1 else usual_gap(ms)))
-    return gaps[long][np.maximum(np.searchsorted(long, np.arange(len(ms)), "right") - 1, 0)].astype(float)
+    # The reading between two runs belongs to the one that it starts or ends.
+    run = np.searchsorted(long, np.arange(len(ms)), "left" if stamp == "end" else "right") - 1
+    return gaps[long][np.maximum(run, 0)].astype(float)
 
 
 def nearest(ms: np.ndarray, values: np.ndarray, at: np.ndarray, within: float) -> np.ndarray:

@@ -43,8 +43,13 @@ def header_score(row: Sequence[str], schema: Schema) -> int:
     cells = [cell for cell in map(trimmed, row[:_SAMPLE]) if cell and len(cell) <= 200]
     plain = [schema.meanings(cell) for cell in cells]
     names = sum(bool(schema.split(cell)) for cell, meanings in zip(cells, plain, strict=True) if not meanings)
-    dated = any(_STAMP.search(cell) for cell in cells)
-    return 0 if dated else 2 * sum(map(bool, plain)) + names
+    timed = any(column.role in ("time", "date") for meanings in plain for column in meanings)
+    score = 2 * sum(map(bool, plain)) + names + 4 * timed
+    return score if score > 1 and not _dated(cells, schema) else 0  # a row of data has one known name too
+
+
+def _dated(cells: Sequence[str], schema: Schema) -> bool:
+    return any(_STAMP.search(cell) and not schema.split(cell) for cell in cells[:_SAMPLE])
 
 
 def find_header(rows: Sequence[Sequence[str]], schema: Schema) -> tuple[list[str], int]:
@@ -62,7 +67,7 @@ def find_header(rows: Sequence[Sequence[str]], schema: Schema) -> tuple[list[str
             return headers, top + 2
     headers = [trimmed(cell) for cell in rows[at]]
     below = [trimmed(cell) for cell in rows[at + 1]] if at + 1 < len(rows) else []
-    if not schema.kind.values or not any(map(_is_unit, below)) or any(_STAMP.search(cell) for cell in below):
+    if not schema.kind.values or not any(map(_is_unit, below)) or _dated(below, schema):
         return headers, at + 1
     if any(re.fullmatch(r"[-+\d.,]*\d", cell) for cell in below):
         return headers, at + 1
@@ -80,7 +85,7 @@ def _is_unit(cell: str) -> bool:
 
 def _two_levels(upper: Sequence[str], lower: Sequence[str], schema: Schema) -> list[str] | None:
     """Headers of a wide table that has a row of names and a row of quantities, in either order."""
-    if len(schema.kind.keys) != 1 or any(_STAMP.search(cell) for cell in (*upper[:_SAMPLE], *lower[:_SAMPLE])):
+    if len(schema.kind.keys) != 1 or _dated(upper, schema) or _dated(lower, schema):
         return None
     for names, quantities in ((upper, lower), (lower, upper)):
         roles = [column for cell in quantities[:_SAMPLE] for column in schema.meanings(cell)]

@@ -168,7 +168,7 @@ def test_faster_meters_are_averaged_to_the_interval_of_the_rest(clean, street):
     early = quick.assign(timestamp=quick.timestamp - pd.Timedelta("15min"), p_kwh=quick.p_kwh * 0.3)
     table = pd.concat([table.drop(quick.index), early, quick.assign(p_kwh=quick.p_kwh * 0.7)])
     assert clean.matches(read_readings(table, street, stamp="end"))
-    assert "data.stamp=start or end" in read_readings(table, street).warnings[0]
+    assert "data.stamp=start or end" in read_readings(table, street).warnings[-1]
 
 
 @pytest.mark.parametrize(("late", "remedy"), [("30min", "-30min"), ("-1h", "1h"), ("8h", "-8h")])

@@ -80,6 +80,21 @@ def test_export_is_taken_from_import(headers, idle, clean, street):
     assert clean.matches(read_readings(clean.table.drop(columns="p_kw").assign(**columns), street))
 
 
+def test_net_power_is_read_where_its_parts_stand_beside_it(clean, street):
+    assert clean.matches(read_readings(clean.table.assign(Consumption=1.0, Export_kWh=2.0), street))
+
+
+@pytest.mark.parametrize("stamp", ["start", "end"])
+def test_energy_follows_an_interval_that_changes(stamp, export, street):
+    clean = export(60)
+    minutes = np.repeat([30, 15], 30)
+    stamps = clean.times[0] + pd.to_timedelta(minutes.cumsum() - minutes * (stamp == "start"), "min")
+    table = changed(clean.table.assign(timestamp=stamps.repeat(4)), "p_kw", "p_kwh", minutes.repeat(4) / 60)
+    readings = read_readings(table, street, stamp=stamp)
+    np.testing.assert_allclose(readings.p_kw, clean.p)
+    assert "cover 15min or 30min" in readings.warnings[0]
+
+
 @pytest.mark.parametrize("scale", [1, 100])
 def test_a_power_factor_stands_in_for_reactive_power(scale, clean, street):
     clean.q[:, 0] *= -1
