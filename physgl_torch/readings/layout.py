@@ -62,7 +62,7 @@ def lay_out(sheet: Sheet, schema: Schema) -> Layout:
         elif missing := [key for key in kind.keys if key not in layout.single]:
             raise misfit(sheet.name, sheet.headers, schema, missing[0])
         if not layout.series:
-            raise misfit(sheet.name, sheet.headers, schema, kind.usual.split(", ")[len(kind.keys) + 1].strip("and_ "))
+            raise misfit(sheet.name, sheet.headers, schema, kind.first_value)
     used = {*layout.single.values(), *(series.index for series in layout.series)}
     layout.unread = [header for k, header in enumerate(sheet.headers) if k not in used and not _INDEX.fullmatch(header)]
     return layout
@@ -124,6 +124,11 @@ def _find_channels(sheet: Sheet, schema: Schema, layout: Layout) -> None:
     """Tables with one column of values, whose meaning is given row by row in `quantity`, `unit` or `phase`."""
     qualifiers = {role: layout.single.pop(role) for role in QUALIFIERS if role in layout.single}
     value = layout.single.pop("value", None)
+    bare = [k for k, s in enumerate(layout.series) if s.column and s.column.role == "p" and s.column.unit in ("", "h")]
+    if "unit" in qualifiers and schema.kind is READINGS and bare:  # `usage` beside a column that says kWh
+        layout.single["unit"], layout.qualifiers = qualifiers["unit"], [qualifiers["unit"]]
+        for k in bare:
+            layout.series[k] = Series(layout.series[k].index, None)
     if schema.kind is CONTROLS or layout.series:
         if value is not None and not layout.series:
             layout.series.append(Series(value, Column("position")))

@@ -20,8 +20,7 @@ def _proof(mark: str, other: str) -> str:
     return rf"{mark}(\d{{0,2}}|\d{{4,}}|\d*e.*)$|^[-+]?0?{mark}|\d{{4}}{mark}|{other}\d{{3}}{mark}"
 
 
-COMMA_DECIMAL = _proof(",", r"\.")
-_MARKS = {"comma": (",", ".", COMMA_DECIMAL), "point": (".", ",", _proof(r"\.", ","))}
+_MARKS = {"comma": (",", ".", _proof(",", r"\.")), "point": (".", ",", _proof(r"\.", ","))}
 
 
 def read_names(column: pa.ChunkedArray) -> tuple[np.ndarray, list[str]]:
@@ -32,7 +31,7 @@ def read_names(column: pa.ChunkedArray) -> tuple[np.ndarray, list[str]]:
 
 def encoded(column: pa.ChunkedArray) -> tuple[np.ndarray, pa.Array]:
     """(rows,) indices into the distinct cells, and those cells. The last is always a null."""
-    if pa.types.is_null(column.type) or pa.types.is_nested(column.type):
+    if pa.types.is_null(column.type) or pa.types.is_nested(column.type) or not len(column):
         column = pa.chunked_array([pa.nulls(len(column), pa.string())])
     if not pa.types.is_dictionary(column.type):
         column = column.dictionary_encode()
@@ -61,15 +60,16 @@ def read_numbers(
         row = at if rows is None else int(rows[at])
         return InputError(f'{sheet.place(row, k)}: "{str(sheet.columns[k][row].as_py())[:40]}" {cause}')
 
-    commas = {k: found for k, text in texts.items() if pc.any(found := pc.match_substring(text, ",")).as_py()}
-    if not decimal and commas:
-        proven = [name for name, (*_, proof) in _MARKS.items() if any(_any(text, proof) for text in texts.values())]
-        points = any(np.any(values % 1 > 0) for values in numbers.values())
-        plain = not points and not any(_any(text, r"\.") for text in texts.values())
-        decimal = proven[-1] if proven else "point" if points else sheet.decimal if plain else None
-        if not decimal:
-            cause = "may have a decimal comma or a thousands comma.\nSay which with data.decimal=comma or =point."
-            raise refuse(*next(iter(commas.items())), cause)
+    if not decimal:
+        commas, points = ([k for k, text in texts.items() if _any(text, mark)] for mark in (",", r"\."))
+        # Where commas do not separate cells, 1.250 may be a thousand and more, as 1,250 may be anywhere.
+        if commas or (points and sheet.separator not in ("", ",")):
+            proven = proven_marks(list(texts.values())) + ["point"] * any(np.any(x % 1 > 0) for x in numbers.values())
+            decimal = proven[-1] if proven else "comma" if sheet.separator == ";" and not points else None
+            if not decimal:
+                k = (commas or points)[0]
+                cause = "may have a decimal mark or a thousands mark.\nSet data.decimal=point or data.decimal=comma."
+                raise refuse(k, pc.match_substring_regex(texts[k], "[.,]"), cause)
     mark, other, _ = _MARKS[decimal or "point"]
     for k, text in texts.items():
         try:
@@ -89,6 +89,11 @@ def read_numbers(
             text = pc.replace_substring(pc.replace_substring_regex(text, f"[{other} '’]", ""), mark, ".")
             numbers[k] = text.cast(pa.float64()).to_numpy()
     return numbers
+
+
+def proven_marks(texts: list[pa.ChunkedArray]) -> list[str]:
+    """Which of "comma" and "point" some number in these columns shows to be the decimal mark."""
+    return [name for name, (*_, proof) in _MARKS.items() if any(_any(text, proof) for text in texts)]
 
 
 def _any(text: pa.ChunkedArray, pattern: str) -> bool:

@@ -8,7 +8,7 @@ from physgl_torch.feeder.graph import admittance
 from physgl_torch.feeder.network import Feeder
 from physgl_torch.readings.grid import Grid
 from physgl_torch.readings.headers import UNITS
-from physgl_torch.readings.notes import Notes
+from physgl_torch.readings.notes import Notes, moment
 from physgl_torch.readings.options import Settings
 from physgl_torch.readings.voltage import typical
 
@@ -59,9 +59,26 @@ def check_power(
     elif ratio < 0.003 and _drop(feeder, loads, usual * 1e3) < 0.3:
         cause = f"the meters' usual {usual.sum():.3g} kW is too little for loads of {rated[live].sum():,.0f} kW."
         object_to("p", cause, 1e3)
+    if step := _change_of_scale(p_kw):
+        cause = f"most meters' power is over 100 times as large around {moment(grid.ms[step])} as at other times."
+        if "p" not in settings.units:
+            raise InputError(f"{grid.name}: {cause}\nIf the unit changes, give each period a file with its own header.")
+        notes.warnings.append(f"{grid.name}: {cause}")
     reactive = typical(np.abs(q_kvar))
     if (both := live & (reactive > 0)).any() and (share := np.median(reactive[both] / usual[both])) > 30:
         object_to("q", f"reactive power is {share:,.0f} times the active power.", 1e-3)
+
+
+def _change_of_scale(p_kw: np.ndarray) -> int:
+    """A step in the stretch where most meters read far more than in another; 0 if there is none."""
+    length = max(len(p_kw) // 20, 24)
+    sample = np.abs(p_kw[:, :: max(1, p_kw.shape[1] // 50)])
+    levels = np.array([typical(sample[start : start + length]) for start in range(0, len(p_kw) - length + 1, length)])
+    if len(levels) < 2:
+        return 0
+    rises = levels > 100 * np.fmin.reduce(levels)
+    most = rises.sum(1).argmax()
+    return int(most * length + length // 2) if rises[most].sum() > max(2, 0.7 * sample.shape[1]) else 0
 
 
 def _drop(feeder: Feeder, loads: np.ndarray, kw: np.ndarray) -> float:

@@ -16,6 +16,7 @@ class Kind:
     keys: tuple[str, ...]  # the columns that say what a row is about
     values: frozenset[tuple[str, str]]  # role and phase of the measured columns
     usual: str  # its plain header, for messages
+    first_value: str = ""
 
 
 def _by_phase(*roles: str) -> frozenset[tuple[str, str]]:
@@ -27,16 +28,18 @@ READINGS = Kind(
     ("meter",),
     frozenset((role, "") for role in ("p", "q", "v", "pf")),
     "timestamp, meter, p_kw, q_kvar, v_volt",
+    "p_kw",
 )
-SOURCE = Kind("source", (), _by_phase("v", "angle"), "timestamp, v_a, v_b, v_c")
+SOURCE = Kind("source", (), _by_phase("v", "angle"), "timestamp, v_a, v_b, v_c", "v_a")
 METERS = Kind("meters", ("meter", "load", "measures"), frozenset(), "meter, load, measures")
 BOUNDARIES = Kind(
     "boundaries",
     ("line", "bus"),
     _by_phase("v", "angle", "p", "q"),
     "timestamp, line, bus, and v_, angle_, p_, q_ for a, b, c",
+    "v_a",
 )
-CONTROLS = Kind("controls", ("control",), frozenset({("position", "")}), "timestamp, control, position")
+CONTROLS = Kind("controls", ("control",), frozenset({("position", "")}), "timestamp, control, position", "position")
 QUALIFIERS = ("quantity", "unit", "phase")  # columns whose cells complete another column's header
 
 

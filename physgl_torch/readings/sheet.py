@@ -29,7 +29,7 @@ class Sheet:
     columns: list[pa.ChunkedArray]
     first_row: int  # the number that an editor or a spreadsheet shows for the first row of cells
     form: str  # "UTF-8 text, comma-separated"
-    decimal: str | None = None  # the mark that the separator suggests
+    separator: str = ""  # of text
     warnings: list[str] = field(default_factory=list)
 
     def place(self, row: int, column: int | None = None) -> str:
@@ -111,6 +111,8 @@ def cells(values: Sequence[object] | pd.Series) -> pa.ChunkedArray:
     series = values if isinstance(values, pd.Series) else pd.Series(values, dtype=object)
     if isinstance(series.dtype, pd.PeriodDtype):
         series = series.dt.start_time
+    if series.dtype.kind == "m":
+        series = (pd.Timestamp(0) + series).dt.time
     mixed = series.dtype == object and pd.api.types.infer_dtype(series) not in ("string", "floating", "integer")
     if not mixed:
         try:

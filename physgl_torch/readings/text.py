@@ -16,7 +16,7 @@ import pyarrow.csv as arrow_csv
 from physgl_torch.errors import InputError
 from physgl_torch.feeder.files import WINDOWS_PAGE, marked_encoding
 from physgl_torch.readings import sheet
-from physgl_torch.readings.numbers import BLANKS, COMMA_DECIMAL
+from physgl_torch.readings.numbers import BLANKS, proven_marks
 from physgl_torch.readings.schema import Schema
 from physgl_torch.readings.sheet import HEAD_ROWS, Sheet, find_header, header_score
 
@@ -49,7 +49,7 @@ def read_text(name: str, title: str, opener: Opener, stored: int, schema: Schema
             head = list(islice(iter(lambda: stream.readline(_BLOCK // 8), ""), HEAD_ROWS))
         separator, headers, skip, sample = _layout(name, head, schema)
         # Numbers are parsed as they are read where that works; if not, they are kept as text for a closer look.
-        for mark in (_mark(sample, separator, schema), None):
+        for mark in dict.fromkeys((_mark(sample, separator, schema), None)):
             parser = _Parser(name, headers, separator, skip + 1, _types(headers, schema, mark), mark or ".")
             try:
                 with text() as stream:
@@ -67,7 +67,7 @@ def read_text(name: str, title: str, opener: Opener, stored: int, schema: Schema
         warnings.append(f"{name}: is not valid UTF-8. Its text is taken as {encoding}; if not, set data.encoding=.")
     form = f"{encoding.removesuffix('-sig')} text, {_SEPARATORS[separator]}-separated"
     form += ", decimal comma" * (mark == ",") + f", header ends in row {skip}" * (skip > 1)
-    return Sheet(name, (title,), headers, columns, skip + 1, form, "comma" if separator == ";" else None, warnings)
+    return Sheet(name, (title,), headers, columns, skip + 1, form, separator, warnings)
 
 
 def _survey(name: str, opener: Opener, stored: int, given: str | None) -> tuple[str, bool]:
@@ -120,11 +120,13 @@ def _layout(name: str, head: list[str], schema: Schema) -> tuple[str, list[str],
     return separator, headers, skip, sample
 
 
-def _mark(sample: list[list[str]], separator: str, schema: Schema) -> str:
+def _mark(sample: list[list[str]], separator: str, schema: Schema) -> str | None:
+    """The decimal mark, if the setting, the separator or the first rows leave no doubt of it."""
     if schema.settings.decimal:
         return "," if schema.settings.decimal == "comma" else "."
-    numbers = (cell for row in sample for cell in row[:50] if re.fullmatch(r"-?\d+,\d+", cell))
-    return "," if separator != "," and any(re.search(COMMA_DECIMAL, cell) for cell in numbers) else "."
+    numbers = [cell for row in sample for cell in row[:50] if re.fullmatch(r"-?\d+[.,]\d+", cell)]
+    proven = ["point"] if separator == "," else proven_marks([pa.chunked_array([numbers], pa.string())])
+    return {"comma": ",", "point": "."}[proven[0]] if len(proven) == 1 else None
 
 
 def _types(headers: list[str], schema: Schema, mark: str | None) -> list[pa.DataType]:

@@ -75,6 +75,12 @@ def check_meter_volts(
     if len(wrong) <= 0.5 * reading.sum():
         wrong = wrong[[len(np.unique(v[v > 0])) > 2 for v in volts.T[wrong]]] if len(wrong) else wrong
     if not len(wrong):
+        sample = volts[:: max(1, len(volts) // 200) | 1] / expected
+        odd = ~believable(sample) & (sample > 0)
+        if (share := np.mean(odd.sum(1) > 0.5 * np.maximum((sample > 0).sum(1), 2))) > 0.05:
+            notes.warnings.append(
+                f"{name}: most voltages are far from nominal {share:.0%} of the time. Does the unit change?"
+            )
         return
     first, value = wrong[0], typical(given[:, wrong[:1]])[0]
     listed = name_some([meters[k] for k in wrong], 5)

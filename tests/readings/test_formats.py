@@ -179,6 +179,18 @@ def test_a_comma_that_may_be_decimal_or_thousands_needs_the_setting(street, tmp_
     assert read_lines(rows, street, tmp_path, decimal="point").p_kw.tolist() == [[1.25], [2.5]]
 
 
+def test_a_point_that_may_mark_thousands_needs_the_setting(street, tmp_path):
+    rows = ["timestamp;meter;p_w;v_volt", "2025-01-13 00:00;na;850;230", "2025-01-13 00:30;na;2.500;231"]
+    with pytest.raises(InputError, match=r'row 3, column p_w: "2.500".*\n.*data.decimal'):
+        read_lines(rows, street, tmp_path)
+    assert read_lines(rows, street, tmp_path, decimal="comma").p_kw.tolist() == [[0.85], [2.5]]
+
+
+def test_an_empty_dataframe_is_refused(clean, street):
+    with pytest.raises(InputError, match="readings DataFrame: has no rows"):
+        read_readings(clean.table[:0], street)
+
+
 def test_repeats_that_disagree_are_reported_and_neither_is_believed(clean, street):
     other = clean.table[5:6].assign(p_kw=9.0)
     readings = read_readings(pd.concat([clean.table, other]), street)

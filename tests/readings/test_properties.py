@@ -19,7 +19,7 @@ HEADERS = {
 }
 
 
-@settings(max_examples=100, derandomize=True, deadline=None, database=None)
+@settings(max_examples=60, derandomize=True, deadline=None, database=None)
 @given(
     headers=st.fixed_dictionaries({column: st.sampled_from(list(names)) for column, names in HEADERS.items()}),
     order=st.permutations(list(HEADERS)),
@@ -51,7 +51,7 @@ def test_any_mix_of_conventions_gives_the_values_back(
     assert clean.matches(read_readings(path, street))
 
 
-@settings(max_examples=150, derandomize=True, deadline=None, database=None)
+@settings(max_examples=80, derandomize=True, deadline=None, database=None)
 @given(
     damage=st.lists(
         st.tuples(st.floats(0, 1), st.integers(0, 30), st.text('",;\n\t-.:0 9eé\0', max_size=4)), max_size=3

@@ -140,6 +140,19 @@ def test_energy_with_no_unit_needs_the_setting(clean, street):
     assert clean.matches(read_readings(table, street, units={"p": "kWh"}))
 
 
+def test_a_column_of_units_gives_the_unit_of_each_row(clean, street):
+    table = changed(clean.table, "p_kw", "Usage", np.tile([0.5, 500], 96)).assign(UOM=["kWh", "Wh"] * 96)
+    assert clean.matches(read_readings(table, street))
+
+
+def test_a_unit_that_changes_in_the_period_is_reported(export, street):
+    table = export(120).table
+    factor = np.where(table.index < 130, 1000, 1)
+    with pytest.raises(InputError, match="100 times as large around 2025-01-13"):
+        read_readings(changed(table, "p_kw", "p_kw", factor), street)
+    assert "unit change" in read_readings(changed(table, "v_volt", "v_volt", 1 / factor), street).warnings[0]
+
+
 def test_faulty_meters_pass_through_untouched(clean, street):
     clean.p[:, 0] *= -1
     clean.p[:, 1], clean.v[:, 1] = 99999, 120
