@@ -18,11 +18,14 @@ from physgl_torch.estimation.publish import Writer, check_folder, publish, text_
 from physgl_torch.estimation.result import Result
 from physgl_torch.estimation.spreadsheet import write_table
 from physgl_torch.feeder.write import calibrated_dss
+from physgl_torch.report.render import render_report
 
 _CHECKPOINT = "checkpoint.pt"
 _UNFINISHED = "checkpoint.unfinished.pt"  # of a run in a folder that holds earlier results
-_ALWAYS = ("calibrated.dss", "lines.csv", "meters.csv", "history.csv", _CHECKPOINT, "summary.json")
+_LAST = ("report.html", "summary.json")  # which tell of the others
+_ALWAYS = ("calibrated.dss", "lines.csv", "meters.csv", "history.csv", _CHECKPOINT, *_LAST)
 _SOMETIMES = ("phases.dss", "controls.csv")
+_MARKS = {"meters.csv": b"rmse_gis_volt", "report.html": b'content="physgl-torch"'}  # near the start of ours
 
 
 def save_result(result: Result, folder: str | PathLike[str], inputs: Iterable[Path] = ()) -> None:
@@ -30,10 +33,13 @@ def save_result(result: Result, folder: str | PathLike[str], inputs: Iterable[Pa
     folder = Path(folder)
     inputs = [result.feeder.master, *inputs]
     writers = _writers(result)
-    check_folder(folder, [*writers, "summary.json"], inputs)
-    _check_earlier(folder, writers)
-    summary = {**result.summary, "files": [*writers, "summary.json"]}
-    writers["summary.json"] = text_writer(json.dumps(_plain(summary), indent=2, allow_nan=False) + "\n")
+    files = [*writers, *_LAST]
+    check_folder(folder, files, inputs)
+    _check_earlier(folder, files)
+    summary = _plain({**result.summary, "files": files})
+    tables = {"lines": result.lines, "meters": result.meters, "history": result.history, "samples": result.samples}
+    writers["report.html"] = text_writer(render_report(result.feeder, summary, **tables))
+    writers["summary.json"] = text_writer(json.dumps(summary, indent=2, allow_nan=False) + "\n")
     read = {path.resolve() for path in inputs}
     stale = [name for name in _SOMETIMES if name in _earlier_files(folder) and (folder / name).resolve() not in read]
     publish(folder, writers, [*stale, _UNFINISHED])
@@ -47,8 +53,8 @@ def check_output(folder: Path, inputs: Iterable[Path] = ()) -> None:
 
 def _check_earlier(folder: Path, names: Iterable[str]) -> None:
     """Users give some of our names to files of their own: a map of meters, a table of taps, a part of a model."""
-    for name in sorted(set(names) & {"meters.csv", *_SOMETIMES} - _earlier_files(folder)):
-        if (folder / name).exists() and not _is_our_meter_table(folder / name):
+    for name in sorted(set(names) & {*_MARKS, *_SOMETIMES} - _earlier_files(folder)):
+        if (folder / name).exists() and not _is_ours(folder / name):
             raise InputError(
                 f"{folder / name}: this file is not from an earlier run and would be overwritten.\n"
                 "Move it or choose another output."
@@ -66,7 +72,7 @@ def latest_checkpoint(folder: Path) -> Path | None:
 
 
 def _writers(result: Result) -> dict[str, Writer]:
-    """Every file but summary.json, which lists them. A new file goes here and in _ALWAYS or _SOMETIMES."""
+    """Every file but those in _LAST. A new file goes here and in _ALWAYS or _SOMETIMES."""
     kept = result.summary["verdict"] == "kept_gis"
     state = "as recorded: physgl-torch found none better" if kept else "calibrated by physgl-torch"
     title = f"{result.feeder.master.name}, with its line impedances {state}"
@@ -99,9 +105,9 @@ def _earlier_files(folder: Path) -> set[str]:
         return set()
 
 
-def _is_our_meter_table(path: Path) -> bool:
+def _is_ours(path: Path) -> bool:
     with path.open("rb") as file:
-        return b"rmse_gis_volt" in file.readline(1000)
+        return path.name in _MARKS and _MARKS[path.name] in file.read(1000)
 
 
 def _plain(value: Any) -> Any:

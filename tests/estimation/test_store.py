@@ -12,31 +12,20 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
+from report.made_up import made_up_result
 
 from physgl_torch import InputError, read_feeder
 from physgl_torch.estimation.publish import publish, text_writer
-from physgl_torch.estimation.result import Result
 from physgl_torch.estimation.store import save_result
 
 posix = pytest.mark.skipif(sys.platform == "win32", reason="needs fork and resource limits")
-ALWAYS = {"calibrated.dss", "lines.csv", "meters.csv", "summary.json", "checkpoint.pt", "history.csv"}
+ALWAYS = {"calibrated.dss", "lines.csv", "meters.csv", "summary.json", "checkpoint.pt", "history.csv", "report.html"}
 
 
 @pytest.fixture(scope="module")
 def result():
-    feeder = read_feeder("paper13")
-    entries = feeder.entries
-    lines = {"line": np.array(feeder.line_names)[entries.line], "row": entries.row + 1, "col": entries.col + 1}
-    return Result(
-        feeder=feeder,
-        lines=pd.DataFrame(lines | {"r_ohm": 1.25 * entries.z_ohm.real, "x_ohm": 0.75 * entries.z_ohm.imag}),
-        meters=pd.DataFrame({"meter": feeder.load_names, "rmse_gis_volt": -1.5}),
-        summary={"verdict": "improved", "iterations": np.int64(3), "errors": {"after": float("nan")}},
-        history=pd.DataFrame({"stage": ["fit"], "iteration": [0], "loss": [1.0]}),
-        samples=pd.DataFrame(),
-        controls=pd.DataFrame(columns=["timestamp", "control", "position"]),
-        phase_edits=(),
-    )
+    made = made_up_result(read_feeder("paper13"))
+    return replace(made, summary=made.summary | {"iterations": np.int64(3), "errors": {"after": float("nan")}})
 
 
 @pytest.fixture(scope="module")
@@ -58,6 +47,7 @@ def test_a_saved_result_opens_with_ordinary_tools(result, tmp_path):
     assert torch.load(folder / "checkpoint.pt", weights_only=True)["state_dict"]["x"].tolist() == [*result.z_ohm.imag]
     summary = json.loads((folder / "summary.json").read_text())
     assert (summary["iterations"], summary["errors"]) == (3, {"after": None})
+    assert summary["reason"] in (folder / "report.html").read_text(encoding="utf-8")
     assert set(summary["files"]) == {path.name for path in folder.iterdir()}
 
 
@@ -71,12 +61,19 @@ def test_findings_of_an_earlier_run_go_and_the_users_files_stay(result, with_fin
     assert (tmp_path / "notes.txt").read_text() == "mine"
 
 
-@pytest.mark.parametrize("name", ["meters.csv", "controls.csv", "phases.dss"])
+@pytest.mark.parametrize("name", ["meters.csv", "controls.csv", "phases.dss", "report.html"])
 def test_a_users_file_with_the_name_of_an_output_is_never_lost(with_findings, tmp_path, name):
     (tmp_path / name).write_text("mine")
     with pytest.raises(InputError, match=name):
         with_findings.save(tmp_path)
     assert contents(tmp_path) == {name: b"mine"}
+
+
+def test_an_earlier_result_is_replaced_even_if_its_summary_is_gone(result, tmp_path):
+    result.save(tmp_path)
+    (tmp_path / "summary.json").unlink()
+    result.save(tmp_path)
+    assert contents(tmp_path).keys() == ALWAYS
 
 
 def test_an_earlier_output_that_serves_as_input_is_kept(result, with_findings, tmp_path):
@@ -91,9 +88,11 @@ def test_an_earlier_output_that_serves_as_input_is_kept(result, with_findings, t
 def test_formulas_become_text_and_ordinary_names_stay_as_they_are(result, tmp_path):
     formulas = ["=1+1", "+SUM(A1)", "-2+3", "@cmd", "\t=1", " =1"]
     ordinary = ["007", "-12", "a-b", "Zürich, Süd", 'the "old" one', "1e3", "NA"]
-    replace(result, meters=pd.DataFrame({"meter": formulas + ordinary, "offset_volt": -0.5})).save(tmp_path)
+    meters = result.meters.sample(len(formulas + ordinary), replace=True, random_state=0)
+    replace(result, meters=meters.assign(meter=formulas + ordinary, offset_volt=-0.5)).save(tmp_path)
     with (tmp_path / "meters.csv").open(encoding="utf-8", newline="") as file:
-        assert list(csv.reader(file))[1:] == [[name, "-0.5"] for name in [f"'{f}" for f in formulas] + ordinary]
+        cells = [(row["meter"], row["offset_volt"]) for row in csv.DictReader(file)]
+    assert cells == [(name, "-0.5") for name in [f"'{f}" for f in formulas] + ordinary]
 
 
 @posix

@@ -1,0 +1,53 @@
+// The run's data as rows, and how numbers and findings are worded.
+// Names come from users' files, so text enters the page through `element` and never as HTML.
+
+const data = JSON.parse(document.getElementById("data").textContent);
+
+function rowsOf(columns) {
+  const names = Object.keys(columns);
+  return columns[names[0]].map((_, k) => Object.fromEntries(names.map((name) => [name, columns[name][k]])));
+}
+
+function element(tag, properties, ...children) {
+  const made = Object.assign(document.createElement(tag), properties);
+  made.append(...children);
+  return made;
+}
+
+const buses = rowsOf(data.buses);
+const meters = rowsOf(data.meters);
+const lines = rowsOf(data.lines).map((line) => ({ ...line, entries: [] }));
+for (const entry of rowsOf(data.entries)) lines[entry.line].entries.push(entry);
+
+const FLAGS = {
+  wrong_phase: ["Wrong phase", "Confirm its phase."],
+  reversed: ["Reversed", "Check the polarity of its current connections."],
+  stuck: ["Stuck", "Its readings froze. Check the meter and its link."],
+  noisy: ["Noisy", "Check its connections, and for unmetered load."],
+  no_readings: ["No readings", "Check that it has a meter, and the meter's ID."],
+};
+
+function advice(meter) {
+  const phase = meter.suggested_phase ? ` The readings fit phase ${meter.suggested_phase}.` : "";
+  return (FLAGS[meter.flag]?.[1] ?? "") + phase;
+}
+
+function finding(line) {
+  if (line.significant) return { rank: 2, text: "Differs", style: "alert" };
+  if (line.determined < data.determined) return { rank: 0, text: "Undetermined", style: "caution" };
+  return { rank: 1, text: data.improved ? "Not significant" : "Record kept", style: "" };
+}
+
+const fixed = (value, digits) => (value === null ? "–" : value.toFixed(digits).replace(/^-(?=[0.]*$)/, "").replace("-", "−"));
+const percent = (share) => (share === null ? "–" : `${fixed(100 * share, 0)} %`);
+const change = (value) => (value === null ? "–" : `${value >= 0.05 ? "+" : ""}${fixed(value, 1)} %`);
+const route = (line) => `${buses[line.start].name} → ${buses[line.end].name}`;
+
+// `part` is "r" or "x". Record, estimate and margin get the same decimals: three digits of the largest.
+function ohms(row, part) {
+  const values = [row[`${part}_gis_ohm`], row[`${part}_ohm`], row[`${part}_margin_ohm`]];
+  const size = Math.max(...values.map(Math.abs)) || 1;
+  const digits = Math.min(Math.max(2 - Math.floor(Math.log10(size)), 0), 9);
+  const [record, estimate, margin] = values.map((value) => fixed(value, digits));
+  return { record, estimate: `${estimate} ± ${margin}` };
+}
