@@ -48,7 +48,7 @@ def voltages(samples: pd.DataFrame) -> pd.DataFrame:
 
 def counts(lines: pd.DataFrame, meters: pd.DataFrame) -> dict[str, int]:
     """The numbers in the page's sentences, from the tables by line and by meter."""
-    weak, grouped = lines["determined"] < DETERMINED, lines["group"] != ""
+    weak, grouped = lines["determined"].fillna(0) < DETERMINED, lines["group"] != ""
     totals = {
         "lines": len(lines),
         "differ": lines["significant"].sum(),

@@ -79,7 +79,10 @@ def _settings(summary: dict[str, Any]) -> list[tuple[str, str]]:
     def leaves(name: str, value: Any) -> Iterator[tuple[str, str]]:
         if isinstance(value, dict):
             for key, item in value.items():
-                yield from leaves(name if key in ("_target_", "name") else f"{name}.{key}".lstrip("."), item)
+                if key in ("_target_", "name"):
+                    yield name, str(item).rpartition(".")[2]
+                else:
+                    yield from leaves(f"{name}.{key}".lstrip("."), item)
         elif value not in (None, []):
             yield name, str(value).lower() if isinstance(value, bool) else str(value)
 

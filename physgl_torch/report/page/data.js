@@ -33,7 +33,9 @@ function advice(meter) {
 }
 
 function finding(line) {
-  if (line.significant) return { rank: 2, text: "Differs", style: "alert" };
+  const shows = (part) => Math.abs(line[`${part}_ohm`] - line[`${part}_gis_ohm`]) > line[`${part}_margin_ohm`];
+  if (line.significant && (shows("r") || shows("x"))) return { rank: 3, text: "Differs", style: "alert" };
+  if (line.significant) return { rank: 2, text: "Differs in detail", style: "alert" };
   if (line.determined < data.determined) return { rank: 0, text: "Undetermined", style: "caution" };
   return { rank: 1, text: data.improved ? "Not significant" : "Record kept", style: "" };
 }

@@ -33,7 +33,7 @@ function addHover(plot, renderer, describe) {
     const [title, ...rows] = describe(index);
     return element("div", { style: `color: ${INK}` }, element("b", {}, title), ...rows.map((row) => element("div", {}, row)));
   };
-  plot.add_tools(new Bokeh.HoverTool({ renderers: [renderer], tooltips, line_policy: "interp", limit: 2, visible: false }));
+  plot.add_tools(new Bokeh.HoverTool({ renderers: [renderer], tooltips, line_policy: "interp", attachment: "vertical", limit: 2, visible: false }));
 }
 
 function voltagePlot(model, color) {
@@ -42,7 +42,8 @@ function voltagePlot(model, color) {
   const margin = 0.04 * (high - low) || 0.001;
   const range = [low - margin, high + margin];
   const plot = figure({ x_range: range, y_range: range, x_axis_label: "Modelled voltage, pu", y_axis_label: "Measured voltage, pu" });
-  const dots = plot.scatter(samples[model], samples.measured, { size: 3, fill_color: color, fill_alpha: 0.35, line_color: null });
+  const few = samples.measured.length < 500;
+  const dots = plot.scatter(samples[model], samples.measured, { size: few ? 5 : 3, fill_color: color, fill_alpha: few ? 0.7 : 0.35, line_color: null });
   plot.line(range, range, { line_color: INK, line_alpha: 0.6 });
   addHover(plot, dots, (k) => [
     samples.meter[k],
@@ -57,7 +58,8 @@ function errorPlot() {
   const errors = ["gis", "calibrated"].map((model) => data.samples.measured.map((value, k) => 100 * (value - data.samples[model][k])));
   const reach = quantile(errors.flat().map(Math.abs), 0.995) || 0.001;
   const edges = Array.from({ length: bins + 1 }, (_, k) => reach * ((2 * k) / bins - 1));
-  const plot = figure({ x_axis_label: "Measured less modelled, %", y_axis_label: "Readings" });
+  const y_range = new Bokeh.DataRange1d({ start: 0 });
+  const plot = figure({ y_range, x_axis_label: "Measured less modelled, %", y_axis_label: "Readings" });
   [BEFORE, AFTER].forEach((color, model) => {
     const top = Array(bins).fill(0);
     // The outer bins also hold all that lies beyond them.
@@ -65,7 +67,6 @@ function errorPlot() {
     const outline = [edges.flatMap((edge) => [edge, edge]), [0, ...top.flatMap((count) => [count, count]), 0]];
     plot.patch(...outline, { fill_color: color, fill_alpha: 0.12, line_color: color, line_width: 1.5 });
   });
-  plot.y_range.start = 0;
   return plot;
 }
 
