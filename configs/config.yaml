@@ -40,6 +40,12 @@ simulation:
   unbalance: null   # the paper's level; default: as the loads fall
   cuts: []          # lines with boundary measurements
 
+table: null  # physgl fleet: one feeder to a row, with the data settings as columns
+cluster:
+  address: null      # a running Dask scheduler; default: a cluster on this machine
+  workers: null      # of that local cluster; default: one for each core; 0 runs the feeders in turn
+  wait_seconds: 300  # how long to wait when the cluster has no worker
+
 truth: null   # a model with the true impedances, used only to score the result
 holdout: 0.2  # share of the days that judge the result and do not train it
 device: auto  # auto, cpu or cuda

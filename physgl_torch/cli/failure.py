@@ -2,6 +2,7 @@
 
 import os
 import traceback
+from collections.abc import Iterable
 
 from physgl_torch.errors import ConvergenceError, InputError
 
@@ -24,3 +25,15 @@ def explain(error: BaseException) -> tuple[int, str]:
     if os.environ.get("HYDRA_FULL_ERROR") == "1":
         return status, "".join(traceback.format_exception(error)).rstrip()
     return status, "\n".join([message, *getattr(error, "__notes__", [])])
+
+
+def failure_row(error: BaseException, column: str = "reason") -> dict[str, str]:
+    """The status and the message, on one line, of one among many runs."""
+    status, message = explain(error)
+    return {"status": "bad_input" if status == BAD_INPUT else "failed", column: " ".join(message.split())}
+
+
+def overall_status(statuses: Iterable[str]) -> int:
+    """The exit status of many runs: bad input only if that is what stopped them all."""
+    found = set(statuses)
+    return 0 if found == {"ok"} else BAD_INPUT if found == {"bad_input"} else FAILED

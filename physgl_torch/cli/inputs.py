@@ -51,7 +51,6 @@ def reader_arguments(config: Config) -> dict[str, Any]:
 
 def input_files(config: Config) -> list[Path]:
     """Every file that the run reads, with folders and globs expanded: what no output may replace."""
-    named = [*tables(config).values()]
-    named += [as_path(name) for name in (config["feeder"], config["data"]["feeder"], config["truth"]) if name]
-    found = [match for path in named for match in matches(path)]
-    return [file for path in found for file in (path.iterdir() if path.is_dir() else [path])]
+    found = [match for path in tables(config).values() for match in matches(path)]
+    models = [as_path(name) for name in (config["feeder"], config["data"]["feeder"], config["truth"]) if name]
+    return [file for path in found for file in (path.rglob("*") if path.is_dir() else [path])] + models

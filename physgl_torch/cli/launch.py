@@ -6,6 +6,7 @@ from typing import NoReturn
 
 from hydra.core.hydra_config import HydraConfig
 from hydra.types import RunMode
+from omegaconf import OmegaConf
 
 from physgl_torch.cli.compose import hydra_session, plain
 from physgl_torch.cli.overrides import quote_override
@@ -46,6 +47,8 @@ def launch(verb: str, arguments: list[str]) -> int:
             hydra.show_info(flags.info, flags.config_name, overrides)
             return 0
         composed = hydra.compose_config(flags.config_name, overrides, RunMode.MULTIRUN if sweeping else RunMode.RUN)
+        if verb != "fleet" and (composed.get("table") or OmegaConf.select(composed, "cluster.address")):
+            raise InputError(f"table and cluster.address are settings of physgl fleet, not of physgl {verb}.")
         if sweeping or composed.hydra.mode == RunMode.MULTIRUN:
             from physgl_torch.cli.sweep import sweep
 
@@ -53,5 +56,6 @@ def launch(verb: str, arguments: list[str]) -> int:
         HydraConfig.instance().set_config(composed)
         config = plain(composed)
         config["output"] = config["output"] or composed.hydra.run.dir
-    print(import_module(f"physgl_torch.cli.{verb}").run(config).text)
-    return 0
+    outcome = import_module(f"physgl_torch.cli.{verb}").run(config)
+    print(outcome.text)
+    return outcome.status

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from physgl_torch.cli.failure import BAD_INPUT, explain
 
-VERBS = ("train", "simulate", "check")  # each is a module of this package with a function `run(config)`
+VERBS = ("train", "simulate", "check", "fleet")  # each is a module of this package with a function `run(config)`
 HELP = """\
 usage: physgl VERB [KEY=VALUE ...]
 Calibrate the line impedances of an OpenDSS feeder from smart-meter readings.
@@ -21,6 +21,8 @@ train     Estimate the impedances. With no inputs: a simulated, scored case.
   physgl train data.feeder=case/Master.dss data.readings=case/readings.csv \\
     data.source=case/source.csv output=run
   physgl train --multirun feeder=paper13 seed=0,1 output=sweep
+fleet     Train and rank many feeders. A row of the table holds data.* values.
+  physgl fleet table=feeders.csv output=fleet
 
 data.feeder=FILE     OpenDSS master file
 data.readings=FILE   timestamp, meter, p_kw, q_kvar, v_volt

@@ -10,3 +10,4 @@ class Outcome:
 
     text: str  # printed after a single run
     row: dict[str, Any] = field(default_factory=dict)  # the job's columns in a table of many
+    status: int = 0  # the exit status, for a job that can fail in part

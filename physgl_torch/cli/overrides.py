@@ -10,7 +10,7 @@ from physgl_torch.cli.paths import as_path, matches
 from physgl_torch.errors import InputError
 
 _FOLDERS = ("output", "resume", "hydra.run.dir", "hydra.sweep.dir")  # one for a whole sweep
-_TEXT = (*_FOLDERS, "feeder", "truth", "data.*")
+_TEXT = (*_FOLDERS, "feeder", "truth", "table", "cluster.address", "data.*")
 _NAME_LISTS = ("simulation.cuts", "prior.locked")
 _MAPPINGS = ("data.columns", "data.units")  # the user chooses their keys
 _NUMBER_OR_TEXT = ("data.clock_shift",)

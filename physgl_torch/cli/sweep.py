@@ -21,7 +21,7 @@ from hydra.core.override_parser.overrides_parser import OverridesParser
 from omegaconf import DictConfig
 
 from physgl_torch.cli.compose import Config, plain
-from physgl_torch.cli.failure import BAD_INPUT, FAILED, explain
+from physgl_torch.cli.failure import failure_row, overall_status
 from physgl_torch.cli.overrides import quoted
 from physgl_torch.cli.paths import as_path, resume_in
 from physgl_torch.errors import InputError
@@ -33,8 +33,8 @@ TABLE = "runs.csv"
 
 def sweep(verb: str, hydra: Hydra, composed: DictConfig, overrides: list[str]) -> int:
     """Launch every run, write the table, and return the exit status."""
-    if verb == "check":
-        raise InputError("physgl check looks at one set of inputs. Leave out --multirun.")
+    if verb in ("check", "fleet"):
+        raise InputError(f"physgl {verb} looks at one set of inputs. Leave out --multirun.")
     folder = as_path(composed.output or composed.hydra.sweep.dir)
     check_folder(folder, [TABLE])
     if composed.resume is not None and not as_path(composed.resume).is_dir():
@@ -53,8 +53,7 @@ def sweep(verb: str, hydra: Hydra, composed: DictConfig, overrides: list[str]) -
         _write_table(folder, rows)
         if not (scratch / ".submitit").exists():  # Slurm's logs, and the files of jobs that may still be queued
             shutil.rmtree(scratch, ignore_errors=True)
-    statuses = {row["status"] for row in rows}
-    return 0 if statuses == {"ok"} else BAD_INPUT if statuses == {"bad_input"} else FAILED
+    return overall_status(row["status"] for row in rows)
 
 
 @dataclass(frozen=True)
@@ -79,8 +78,7 @@ class _Run:
             row |= self._figures(config, subfolder) | {"status": "ok"}
             print(f"{label}: {row.get('verdict', 'done')}", flush=True)
         except Exception as error:
-            status, message = explain(error)
-            row |= {"status": "bad_input" if status == BAD_INPUT else "failed", "error": " ".join(message.split())}
+            row |= failure_row(error, "error")
         self._record(row)
 
     def _figures(self, config: Config, subfolder: str) -> dict[str, Any]:

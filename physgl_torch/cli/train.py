@@ -1,7 +1,7 @@
 """`physgl train`: from a resolved config to a trained and saved run."""
 
-import json
 import time
+from concurrent.futures import Executor
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -10,6 +10,7 @@ import numpy as np
 
 from physgl_torch.cli.compose import Config
 from physgl_torch.cli.digest import digest, table_row
+from physgl_torch.cli.freshness import finished_summary, model_digest, stamps
 from physgl_torch.cli.inputs import input_files, named_feeder, reader_arguments, seed_of
 from physgl_torch.cli.objects import build, checked
 from physgl_torch.cli.outcome import Outcome
@@ -27,14 +28,14 @@ from physgl_torch.readings.read import read_readings
 from physgl_torch.study.scores import madr, madr_improvement
 from physgl_torch.study.simulate import simulate
 
-_INCIDENTAL = {"output", "resume", "progress", "memory_gib"}  # settings that do not change a result
 _CHOICES = ("estimator", "prior", "noise", "faults", "transition")
 
 
-def run(config: Config) -> Outcome:
+def run(config: Config, executor: Executor | None = None) -> Outcome:
     """Read or simulate, estimate, and save in `output`.
 
     The config is a plain dict and no Hydra need be running, so any worker process can call this.
+    `executor` fits the partitions, if there are any.
     """
     folder, inputs = as_path(config["output"]), input_files(config)
     choices = _choices(config)
@@ -45,17 +46,20 @@ def run(config: Config) -> Outcome:
         resume=None if config["resume"] is None else _checkpoint(as_path(config["resume"])),
     )
     began = time.perf_counter()
-    stamps = _stamps(inputs)
-    feeder, readings, true_z_ohm, scores = _case(config)
+    _check_case(config)
+    origins: dict[str, Any] = {"inputs": stamps(inputs)}
+    model = named_feeder(config)
+    origins["model_digest"] = model_digest(model)
+    feeder, readings, true_z_ohm, scores = _case(config, model)
     input_seconds = time.perf_counter() - began
     try:
-        result = estimate(feeder, readings, journal=journal, **choices)
+        result = estimate(feeder, readings, journal=journal, executor=executor, **choices)
     except KeyboardInterrupt as interrupt:
         if checkpoint_for_run(folder).exists():
             interrupt.add_note(f"To continue, repeat the command with {resume_in(folder)}")
         raise
     timings = {"inputs": input_seconds, **result.summary["timings"]}
-    summary = result.summary | {"timings": timings, "config": config, "inputs": stamps}
+    summary = result.summary | {"timings": timings, "config": config, **origins}
     if true_z_ohm is not None:
         summary["scores"] = _scores(result, true_z_ohm) | scores
     result = replace(result, summary=summary)
@@ -63,29 +67,12 @@ def run(config: Config) -> Outcome:
     return Outcome(digest(result, folder), table_row(summary) | {"seconds": time.perf_counter() - began})
 
 
-def run_unless_finished(config: Config) -> dict[str, Any]:
+def run_unless_finished(config: Config, executor: Executor | None = None) -> dict[str, Any]:
     """The table row of one of many runs, which is kept if finished, continued if `resume` has its state, or begun."""
-    if (row := _finished_row(config)) is not None:
-        return row
+    if (summary := finished_summary(config)) is not None:
+        return table_row(summary)
     state = None if config["resume"] is None else checkpoint_for_run(as_path(config["resume"]))
-    return run(config | {"resume": str(state) if state and state.exists() else None}).row
-
-
-def _finished_row(config: Config) -> dict[str, Any] | None:
-    """The table row of the result in `output`, if it has these settings and no input has been modified since."""
-    path = as_path(config["output"]) / "summary.json"
-    try:
-        summary = json.loads(path.read_bytes())
-        same = all(summary["config"].get(key) == config[key] for key in config.keys() - _INCIDENTAL)
-        same = same and summary["inputs"] == _stamps(input_files(config))
-        return table_row(summary) if same and all(path.with_name(name).exists() for name in summary["files"]) else None
-    except (OSError, ValueError, LookupError):
-        return None
-
-
-def _stamps(inputs: list[Path]) -> dict[str, dict[str, int]]:
-    found = {str(path): path.stat() for path in inputs if path.is_file()}
-    return {name: {"bytes": stat.st_size, "modified_ns": stat.st_mtime_ns} for name, stat in found.items()}
+    return run(config | {"resume": str(state) if state and state.exists() else None}, executor).row
 
 
 def _choices(config: Config) -> dict[str, Any]:
@@ -105,13 +92,10 @@ def _checkpoint(resume: Path) -> Path:
     return found
 
 
-def _case(config: Config) -> tuple[Feeder, Readings, np.ndarray | None, dict[str, float]]:
-    """The records and readings; and, where they are known, the true impedances and the facts of the simulation."""
-    arguments = reader_arguments(config)
-    if "readings" in arguments:
-        feeder = named_feeder(config)
-        true_z_ohm = None if config["truth"] is None else _truth(as_path(config["truth"]), feeder)
-        return feeder, read_readings(feeder=feeder, **arguments), true_z_ohm, {}
+def _check_case(config: Config) -> None:
+    """Refuse settings that name neither readings nor a simulation, before a large model is read."""
+    if "readings" in reader_arguments(config):
+        return
     if model := config["data"]["feeder"]:
         raise InputError(
             f"data.readings is missing. Name the meter readings that go with {model}.\n"
@@ -119,8 +103,15 @@ def _case(config: Config) -> tuple[Feeder, Readings, np.ndarray | None, dict[str
         )
     if config["truth"] is not None:
         raise InputError("truth goes with data.readings: a simulated case brings its own. Leave it out.")
-    settings = build("simulation", config["simulation"])
-    case = simulate(named_feeder(config), settings, seed=config["seed"])
+
+
+def _case(config: Config, model: Feeder) -> tuple[Feeder, Readings, np.ndarray | None, dict[str, float]]:
+    """The records and readings; and, where they are known, the true impedances and the facts of the simulation."""
+    arguments = reader_arguments(config)
+    if "readings" in arguments:
+        true_z_ohm = None if config["truth"] is None else _truth(as_path(config["truth"]), model)
+        return model, read_readings(feeder=model, **arguments), true_z_ohm, {}
+    case = simulate(model, build("simulation", config["simulation"]), seed=config["seed"])
     return case.feeder, case.readings, case.true_z_ohm, {"unbalance": case.unbalance}
 
 

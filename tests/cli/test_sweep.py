@@ -39,7 +39,7 @@ def test_a_sweep_that_fails_leaves_the_earlier_one_as_it_was(physgl, snapshot):
 def test_a_resumed_sweep_runs_only_what_is_not_finished_with_these_settings(physgl, monkeypatch):
     run = train.run
 
-    def until_seed_2(config):
+    def until_seed_2(config, executor=None):
         if config["seed"] == 2:
             raise KeyboardInterrupt
         return run(config)

@@ -38,9 +38,10 @@ assert main({["check", *data]!r}) == 0 and "torch" not in sys.modules
 
 def test_the_examples_in_the_help_work(physgl):
     examples = re.findall(r"^  physgl (.*)", HELP.replace("\\\n", ""), re.MULTILINE)
-    assert {example.split()[0] for example in examples} >= {"simulate", "check", "train"}
+    assert {example.split()[0] for example in examples} >= {"simulate", "check", "train", "fleet"}
+    Path("feeders.csv").write_text("feeder,readings\ncase/Master.dss,case/readings.csv\n")
     for example in examples:
-        call = physgl(*example.split(), "simulation.steps=120")
+        call = physgl(*example.split(), "simulation.steps=120", "estimator.max_rounds=1", "cluster.workers=0")
         assert call.status == 0, call.err
 
 
@@ -102,6 +103,12 @@ def test_a_tilde_is_the_home_folder(physgl, case, tmp_path, monkeypatch):
         ("train data.feeder=no.dss data.readings=a.csv", "no.dss"),
         ("train data.feeder=paper13 data.readings=no.csv", "no.csv"),
         ("train resume=nowhere", "nowhere"),
+        ("train cluster.address=tcp://127.0.0.1:1", "physgl fleet"),
+        ("fleet", "table is missing"),
+        ("fleet table=no.csv", "no.csv"),
+        ("fleet table=no.csv resume=out", "same output"),
+        ("fleet table=no.csv cluster.workers=-1", "cluster.workers=-1"),
+        ("fleet table=no.csv --multirun", "--multirun"),
         ("check data.feeder=no.dss data.readings=no.csv", "no.csv"),
     ],
 )

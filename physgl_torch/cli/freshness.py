@@ -1,0 +1,51 @@
+"""Whether a saved result still stands for its inputs and settings."""
+
+import hashlib
+import json
+import os
+from collections.abc import Iterable, Iterator
+from pathlib import Path
+from typing import Any
+
+from physgl_torch.cli.compose import Config
+from physgl_torch.cli.inputs import input_files, named_feeder
+from physgl_torch.cli.paths import as_path
+from physgl_torch.feeder.network import Feeder
+from physgl_torch.feeder.syntax import tokens
+
+_INCIDENTAL = {"output", "resume", "progress", "memory_gib", "table", "cluster"}  # these do not change a result
+
+
+def finished_summary(config: Config) -> dict[str, Any] | None:
+    """The summary of the result in `output`, if that is whole, has these settings, and no input has changed since."""
+    path = as_path(config["output"]) / "summary.json"
+    try:
+        summary = json.loads(path.read_bytes())
+        fresh = (
+            all(summary["config"].get(key) == config[key] for key in config.keys() - _INCIDENTAL)
+            and all(path.with_name(name).exists() for name in summary["files"])
+            and summary["inputs"] == stamps(input_files(config))
+            and summary["model_digest"] == model_digest(named_feeder(config))
+        )
+    except (OSError, ValueError, LookupError, TypeError):
+        return None
+    return summary if fresh else None
+
+
+def stamps(files: Iterable[Path]) -> dict[str, dict[str, int]]:
+    """The size and modification time of each file."""
+    found = {str(path): path.stat() for path in files if os.path.isfile(path)}  # noqa: PTH113 (a name may be too long)
+    return {name: {"bytes": stat.st_size, "modified_ns": stat.st_mtime_ns} for name, stat in found.items()}
+
+
+def model_digest(feeder: Feeder) -> str:
+    """A fingerprint of the commands in the master and in all that it redirects to, and of the files that they read."""
+    return hashlib.sha256(json.dumps([feeder.script, stamps(_data_files(feeder.script))]).encode()).hexdigest()
+
+
+def _data_files(script: Iterable[str]) -> Iterator[Path]:
+    """A script names them by absolute paths: `Buscoords PATH`, `csvfile=PATH` or `rmatrix=(file=PATH)`."""
+    for command in script:
+        if "file" in command.lower() or command.startswith(("Buscoords ", "Latlongcoords ")):
+            parts = (part for token in tokens(command) for part in (token, *tokens(token.value)))
+            yield from (path for part in parts if (path := Path(part.value)).is_absolute())

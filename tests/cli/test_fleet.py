@@ -1,0 +1,93 @@
+import shutil
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+from physgl_torch.cli.freshness import model_digest
+from physgl_torch.feeder.read import read_feeder
+
+FLEET = ["fleet", "table=in/feeders.csv", "output=out", "estimator.max_rounds=1"]
+
+
+@pytest.fixture(autouse=True)
+def without_dask(monkeypatch):
+    monkeypatch.setitem(sys.modules, "distributed", None)
+
+
+def write_table(*rows):
+    Path("in/feeders.csv").write_text("\n".join(["name,feeder,readings,source", *rows, ""]))
+
+
+def ranking():
+    return pd.read_csv("out/ranking.csv", dtype={"name": str}).set_index("name")
+
+
+def test_without_dask_feeders_are_ranked_by_the_errors_put_into_them_and_a_bad_one_fails_alone(physgl, case):
+    shutil.copytree(case, "in")
+    write_table(
+        "007,truth.dss,readings.csv,source.csv",
+        "lost,Master.dss,nowhere.csv,",
+        "=1e3,Master.dss,readings.csv,source.csv",
+    )
+    call = physgl(*FLEET)
+    table = ranking()
+    assert (call.status, "in turn" in call.err, "nowhere.csv" in call.err) == (1, True, True)
+    assert table["status"].to_dict() == {"'=1e3": "ok", "007": "ok", "lost": "bad_input"}
+    assert (table.index.tolist(), table["rank"].fillna(0).tolist()) == (["'=1e3", "007", "lost"], [1, 2, 0])
+    true, wrong = (read_feeder(f"in/{name}.dss").entries.z_ohm.view(float) for name in ("truth", "Master"))
+    put_in = 100 * abs(wrong - true).sum() / abs(true).sum()
+    assert table["record_error_percent"].tolist()[:2] == pytest.approx([put_in, 0], abs=put_in / 4)
+    assert "nowhere.csv" in table["reason"]["lost"]
+    assert Path("out", table["folder"]["007"], "calibrated.dss").is_file()
+
+
+def test_a_second_call_runs_only_feeders_whose_files_or_settings_changed(physgl, case, snapshot, monkeypatch):
+    shutil.copytree(case, "in")
+    Path("in/ami/2025").mkdir(parents=True)
+    shutil.copy("in/readings.csv", "in/ami/2025/all.csv")
+    Path("in/outer.dss").write_text("Redirect inner.dss\n")
+    Path("in/inner.dss").write_text("Redirect Master.dss\n")
+    rows = ["same,Master.dss,readings.csv,", "edited,outer.dss,ami,"]
+    write_table(*rows)
+    assert physgl(*FLEET).status == 0
+    first, files = ranking(), snapshot(Path("out/runs"))
+
+    write_table(*reversed(rows))
+    with monkeypatch.context() as elsewhere:
+        elsewhere.chdir("in")
+        assert physgl(*FLEET, "table=feeders.csv", "output=../out", "cluster.workers=0").status == 0
+    assert snapshot(Path("out/runs")) == files
+    figures = first.columns.drop(["skipped", "seconds"])
+    pd.testing.assert_frame_equal(ranking()[figures], first[figures])
+
+    def rerun(*settings):
+        assert physgl(*FLEET, *settings).status == 0
+        return sorted(ranking().query("not skipped").index)
+
+    Path("in/inner.dss").write_text("Redirect truth.dss\n")
+    assert rerun() == ["edited"]
+    Path("in/ami/2025/all.csv").touch()
+    assert rerun() == ["edited"]
+    write_table(rows[0])
+    assert rerun("holdout=0.3") == ["same"]
+
+    before = snapshot(Path("out"))
+    assert physgl(*FLEET, "holdout=most").status == 2
+    assert snapshot(Path("out")) == before
+
+
+def test_a_model_has_changed_if_a_file_of_numbers_that_it_reads_has(case, tmp_path):
+    numbers, master = tmp_path / "my shape.txt", tmp_path / "Master.dss"
+    master.write_text(f'Redirect "{case}/Master.dss"\nNew Loadshape.s npts=1 mult=(file="my shape.txt")\n')
+    digests = []
+    for text in ("1\n", "0.5\n"):
+        numbers.write_text(text)
+        digests.append(model_digest(read_feeder(master)))
+    assert digests[0] != digests[1] == model_digest(read_feeder(master))
+
+
+def test_asking_for_a_cluster_without_dask_names_the_extra(physgl):
+    call = physgl(*FLEET, "cluster.workers=2")
+    assert (call.status, "physgl-torch[fleet]" in call.err) == (2, True)
