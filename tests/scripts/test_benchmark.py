@@ -1,0 +1,71 @@
+import json
+import runpy
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import pytest
+import torch
+
+from physgl_torch import read_feeder
+
+SCRIPTS = Path(__file__).parents[2] / "scripts"
+
+
+@pytest.fixture
+def benchmark(monkeypatch, capsys):
+    """The script, run in this process. Gives its status, the rows of its tables, and all that it printed."""
+    monkeypatch.syspath_prepend(SCRIPTS)
+    main = runpy.run_path(str(SCRIPTS / "benchmark"))["main"]
+
+    def call(*arguments):
+        status = main([*map(str, arguments), "--repeats", "1", "--threads", str(torch.get_num_threads())])
+        text = "".join(capsys.readouterr())
+        return status, [line[2:-2].split(" | ") for line in text.splitlines() if line.startswith("| ")], text
+
+    return call
+
+
+def test_on_a_built_in_feeder_opendss_agrees_and_each_ratio_is_that_of_its_times(benchmark, monkeypatch):
+    monkeypatch.setattr("benchmarking.training.start_up", lambda threads: (0.0, 0))  # saves starting torch once more
+    status, rows, text = benchmark("paper13", "--steps", 48, "--only", "forward", "backward", "train")
+    assert status == 0, text
+    _, ours, opendss, _, backward, _, train = rows
+    assert float(opendss[4]) < 1e-6
+    assert float(opendss[3]) == pytest.approx(float(opendss[2]) / float(ours[2]), rel=0.02)
+    assert float(backward[2]) == pytest.approx(float(backward[1]) / float(ours[2]), rel=0.02)
+    assert float(train[2]) == pytest.approx(float(train[0]) / float(opendss[2]), rel=0.02)
+    assert "power-grid-model is skipped" in text
+
+
+def test_power_grid_model_agrees_on_a_generated_feeder_with_one_phase_lines(benchmark, tmp_path):
+    pytest.importorskip("power_grid_model")
+    from benchmarking.generated import generated_feeder
+
+    (tmp_path / "Master.dss").write_text(generated_feeder(35))
+    (tmp_path / "case.json").write_text(json.dumps({"feeder": "Master.dss", "readings": "unused.csv"}))
+    status, rows, text = benchmark("--case", tmp_path, "--steps", 24, "--only", "forward")
+    assert (status, "35 loads" in text) == (0, True)
+    assert [row[0] for row in rows if row[4][:1].isdigit() and float(row[4]) < 1e-6] == ["OpenDSS", "power-grid-model"]
+
+
+def test_both_ways_of_running_opendss_give_the_same_voltages(benchmark):
+    from benchmarking import opendss
+    from benchmarking.workload import Workload
+
+    work = Workload.simulated(read_feeder("paper37"), 24, None)
+    with opendss._prepared(work) as engine:
+        _, stepped = opendss._step_by_step(engine, work)
+        _, monitored = opendss._monitored(engine, work, opendss._add_monitors(engine, work))
+    np.testing.assert_allclose(monitored, stepped, rtol=1e-6)
+
+
+def test_no_ratio_is_printed_if_our_lines_are_not_the_peers(benchmark, monkeypatch):
+    from benchmarking import product
+
+    wrong, right = read_feeder("paper13"), product.forward
+    wrong = wrong.with_impedances(1.01 * wrong.entries.z_ohm)
+    monkeypatch.setattr(product, "forward", lambda work, repeats: right(replace(work, feeder=wrong), repeats))
+    status, rows, text = benchmark("paper13", "--steps", 24, "--only", "forward")
+    assert (status, "OpenDSS and physgl-torch differ" in text) == (1, True)
+    assert "OpenDSS" not in [row[0] for row in rows]
