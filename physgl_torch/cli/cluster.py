@@ -23,6 +23,8 @@ from physgl_torch.errors import InputError
 ATTEMPTS = 3
 _LOOK_SECONDS = 0.25
 _CONNECT_SECONDS = 30
+# Ctrl-C reaches every process of a terminal. The caller closes its workers, which would each print a traceback.
+_DEAF = "import signal\nsignal.signal(signal.SIGINT, signal.SIG_IGN)"
 
 Configs = dict[int, dict[str, Any]]
 Report = Callable[[int, Row], None]
@@ -54,6 +56,7 @@ def _connected(address: str | None, workers: int, seconds: float) -> Iterator[Cl
                 host="127.0.0.1",
                 dashboard_address=None,
                 scheduler_kwargs={"dashboard_address": "127.0.0.1:0"},  # its health page, which cannot be turned off
+                preload=[_DEAF],
                 silence_logs=logging.CRITICAL,
             )
         )

@@ -13,7 +13,7 @@ from physgl_torch.feeder.files import locate
 from physgl_torch.feeder.read import BUILT_IN
 from physgl_torch.readings.files import read_sheets
 from physgl_torch.readings.headers import Column, folded, trimmed
-from physgl_torch.readings.numbers import BLANKS, read_names
+from physgl_torch.readings.numbers import read_names
 from physgl_torch.readings.options import TABLES, TableOptions, checked
 from physgl_torch.readings.schema import Kind, Schema
 from physgl_torch.readings.sheet import Sheet
@@ -22,6 +22,7 @@ _PATHS = ("feeder", *TABLES)
 _MAPPINGS = ("columns", "units")
 _KEYS = ("name", "source_bus", *_PATHS, *(f.name for f in fields(TableOptions) if f.name not in _MAPPINGS))
 _SPELLINGS = {key.replace("_", ""): key for key in _KEYS} | dict.fromkeys(("id", "feederid", "feedername"), "name")
+_NOTHING = ("-", "–", "—", "null", "none", "n/a", "na", "nan")  # not #REF! and its like: a lost file name must show
 _USUAL = "name, feeder, readings, source"
 
 
@@ -62,7 +63,8 @@ def read_fleet(table: Path, shared: dict[str, Any]) -> tuple[list[Member], list[
         )
     warnings = [f"{sheet.name}: lists no feeders, and is not read." for sheet in sheets if sheet not in listing]
     shared = shared | {key: _located(key, shared[key], Path.cwd()) for key in _PATHS if shared[key] is not None}
-    members, places = [], {}
+    members = []
+    places: dict[str, str] = {}  # where each name first stands
     for sheet in listing:
         columns, unread = _columns(sheet)
         warnings += sheet.warnings + [f"{sheet.name}: these columns are not read: {name_some(unread)}."] * bool(unread)
@@ -118,7 +120,7 @@ def _as_shown(text: str, sheet: Sheet) -> str:
 
 
 def _blank(key: str, text: str) -> bool:
-    return not text or (key not in ("name", "source_bus") and folded(text) in BLANKS)
+    return not text or (key not in ("name", "source_bus") and folded(text) in _NOTHING)
 
 
 def _data(cells: dict[str, str], shared: dict[str, Any], folder: Path) -> dict[str, Any]:
@@ -127,6 +129,8 @@ def _data(cells: dict[str, str], shared: dict[str, Any], folder: Path) -> dict[s
         group, _, entry = key.partition(".")
         if entry:
             data[group] = {**data[group], entry: text}
+        elif key == "source_bus":
+            data[key] = text.removesuffix(".0")  # pandas writes 650.0 if the column has a gap; no bus name has a point
         else:
             data[key] = _located(key, text, folder) if key in _PATHS else text
     return data

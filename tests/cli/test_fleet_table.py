@@ -81,3 +81,8 @@ def test_every_name_gets_a_folder_of_its_own_inside_the_output(tmp_path):
     folders = {(tmp_path / Member(name, {}).folder).resolve() for name in names}
     assert len(folders) == len(names)
     assert {folder.parent for folder in folders} == {tmp_path / "runs"}
+
+
+def test_a_dash_is_no_file_but_a_broken_formula_is_not_passed_over(tmp_path):
+    (member,), _ = read(tmp_path, "feeder,readings,source,meters,source_bus\na.dss,a.csv,#REF!,-,650.0\n")
+    assert [member.data[key] for key in ("source", "meters", "source_bus")] == [str(tmp_path / "#REF!"), None, "650"]

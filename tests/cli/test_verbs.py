@@ -18,6 +18,7 @@ from physgl_torch.cli.main import HELP
 from physgl_torch.estimation.journal import Journal
 
 SMALL = ["feeder=paper13", "simulation.steps=240"]
+QUICK = "estimator.max_rounds=1"
 
 
 def summary(folder):
@@ -41,7 +42,7 @@ def test_the_examples_in_the_help_work(physgl):
     assert {example.split()[0] for example in examples} >= {"simulate", "check", "train", "fleet"}
     Path("feeders.csv").write_text("feeder,readings\ncase/Master.dss,case/readings.csv\n")
     for example in examples:
-        call = physgl(*example.split(), "simulation.steps=120", "estimator.max_rounds=1", "cluster.workers=0")
+        call = physgl(*example.split(), "simulation.steps=120", QUICK, "cluster.workers=0")
         assert call.status == 0, call.err
 
 
@@ -72,7 +73,8 @@ def test_the_command_that_simulate_prints_gives_the_result_of_the_case_in_memory
 
 def test_a_tilde_is_the_home_folder(physgl, case, tmp_path, monkeypatch):
     monkeypatch.setenv("HOME", str(shutil.copytree(case, tmp_path / "home")))
-    assert physgl("train", "data.feeder=~/Master.dss", "data.readings=~/readings.csv", "output=~/run").status == 0
+    call = physgl("train", "data.feeder=~/Master.dss", "data.readings=~/readings.csv", "output=~/run", QUICK)
+    assert call.status == 0
     assert (tmp_path / "home/run/calibrated.dss").is_file()
 
 
@@ -137,7 +139,7 @@ def test_a_missing_column_or_a_source_from_another_year_is_bad_input(physgl, cas
 
 
 def test_a_failed_run_leaves_the_earlier_folder_as_it_was(physgl, data, snapshot):
-    assert physgl("train", *data, "output=run").status == 0
+    assert physgl("train", *data, "output=run", QUICK).status == 0
     before = snapshot(Path())
     assert physgl("train", *data, "data.source=no.csv", "output=run").status == 2
     overloaded = physgl("train", *SMALL, "simulation.peak_kw=1e6", "output=run")
