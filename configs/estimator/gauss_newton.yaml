@@ -2,4 +2,4 @@
 _target_: physgl_torch.estimation.gauss_newton.GaussNewton
 max_rounds: 15
 tolerance: 0.2  # mean square of the last step, in standard errors
-directions: 2000  # the most combinations of parameters that the curvature covers
+directions: null  # the most combinations of parameters to estimate; default: by the size of the feeder

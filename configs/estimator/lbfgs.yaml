@@ -2,5 +2,5 @@
 _target_: physgl_torch.estimation.first_order.LBFGS
 max_rounds: 6
 tolerance: 0.5
-directions: 2000
+directions: null
 steps: 100  # in each round

@@ -37,6 +37,11 @@ class Blocks:
         """(..., width) to (..., 2, conductors, conductors): R and X."""
         return rows.unflatten(-1, (2, self.half))[..., self._place]
 
+    def real_forms(self) -> Tensor:
+        """(width, 2 conductors, 2 conductors) [[dR, −dX], [dX, dR]] for one ohm more at each place of a row."""
+        r, x = self.matrices(torch.eye(self.width, dtype=self.record.dtype, device=self.device)).unbind(1)
+        return torch.cat([torch.cat([r, -x], 2), torch.cat([x, r], 2)], 1)
+
     def physical(self, rows: Tensor) -> Tensor:
         """The nearest passive lines: positive self terms, and R and X without negative eigenvalues.
 

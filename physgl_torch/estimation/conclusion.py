@@ -120,6 +120,11 @@ def _warnings(diagnosis: Diagnosis, fit: Fit, evidence: Evidence, meters: pd.Dat
             f"The readings do not show where {name_some(names[unknown])} stand, which widens the error bars. "
             "Give their positions in data.controls."
         )
+    if fit.uncertainty and fit.uncertainty.left_out:
+        notes.append(
+            f"{fit.uncertainty.left_out:,} combinations of parameters that the readings would determine were not "
+            "estimated. Raise estimator.directions, or cut the feeder with data.boundaries."
+        )
     if not fit.converged:
         notes.append(f"The estimator stopped after {fit.iterations} iterations, before it had settled.")
     if fit.iterations and not problem.held_out.any():

@@ -1,20 +1,25 @@
 """The Gauss-Newton Hessian as an elementwise product of two Gram matrices; no Jacobian is formed."""
 
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from physgl_torch.estimation.blocks import Blocks
 from physgl_torch.estimation.diagnosis import Misfit
 from physgl_torch.estimation.directions import Directions
-from physgl_torch.estimation.linearisation import Linearisation
+from physgl_torch.estimation.linearisation import Linearisation, Point
 from physgl_torch.estimation.noise import seeded_normal, some_steps
+from physgl_torch.flow.device import tensor
 
 _SKETCH_METERS, _SKETCH_STEPS = 96, 192  # enough to rank directions
 _MOST_STEPS = 4320  # enough for the curvature
 _GRAM_COLUMNS = 512
+_SWINGS, _LEAST_SWING = 3, 0.003  # the most that are allowed for, and the smallest (per unit) that matters
+_PROBES = 160
+_UNSEEN = 1e-4  # keeps the Hessian invertible; the prior counts 1
 
 
 @dataclass(frozen=True)
@@ -25,29 +30,98 @@ class Curvature:
     steps: int
     hessian: Tensor  # (count, count)
     inverse: Tensor
+    missed: Tensor  # (count, probes): `hessian` includes missed @ missed.T for what its expansion leaves out
 
     @classmethod
-    def of(cls, linear: Linearisation, misfit: Misfit, directions: Directions) -> "Curvature":
-        """(aᵀ W a) ∘ (Iᵀ I), summed over each coordinate's terms. Offsets take up the currents' mean."""
-        steps, line = misfit.steps, directions.term_line
-        sample = steps[some_steps(len(steps), _MOST_STEPS)]
-        product = _gram(_currents(linear, sample, misfit.differences), line, directions.right, centre=True)
-        meters = torch.arange(len(misfit.per_volt), device=linear.device)
-        units = ((meters[:, None] == some).to(product.dtype) for some in meters.split(linear.width))
-        chunks = (linear.sensitivities(misfit.likelihood.root(unit)) for unit in units)
-        product.mul_(_gram(chunks, line, directions.left, centre=False))
-        for _ in range(2):
-            product = product.new_zeros(directions.count, product.shape[1]).index_add_(0, directions.term_of, product)
-            product = product.T.contiguous()
-        hessian = product.mul_(len(steps) / len(sample))
-        return cls(
-            directions, len(steps), hessian, invert_positive(hessian + torch.diag(1e-4 + 1e-11 * hessian.diagonal()))
-        )
+    def of(cls, linear: Linearisation, misfit: Misfit, directions: Directions, blocks: Blocks) -> "Curvature":
+        """Expand around the present estimate."""
+        expansion = _Expansion(linear, misfit, directions, blocks)
+        # Counted twice: the cross term with the expansion is unknown, and too little curvature overshoots.
+        missed = expansion.missed_rows() * (2 * len(misfit.steps) / _PROBES) ** 0.5
+        hessian = expansion.product().addmm_(missed, missed.T, beta=len(misfit.steps) / len(expansion.steps))
+        hessian.diagonal().mul_(1 + 1e-10).add_(_UNSEEN)
+        return cls(directions, len(misfit.steps), hessian, invert_positive(hessian), missed)
 
     def over(self, steps: int) -> "Curvature":
         """The same for another number of steps like these."""
-        ratio = steps / self.steps
-        return self if ratio == 1 else Curvature(self.directions, steps, self.hessian * ratio, self.inverse / ratio)
+        if (ratio := steps / self.steps) == 1:
+            return self
+        return Curvature(self.directions, steps, self.hessian * ratio, self.inverse / ratio, self.missed * ratio**0.5)
+
+
+class _Expansion:
+    """The whitened Jacobian at step t, as J(t) = a I(t) + Σ_swings φ(t) B.
+
+    The first term has a at the mean load, and a centred I, since offsets take up the mean current Ī. They do so
+    only while a stands still. As the voltages swing by φ(t), a moves by φ δa, which adds B = δa Ī: near the
+    source, that can outweigh the first term.
+    """
+
+    def __init__(self, linear: Linearisation, misfit: Misfit, directions: Directions, blocks: Blocks) -> None:
+        self.linear, self.misfit, self.directions = linear, misfit, directions
+        sample = some_steps(len(misfit.steps), _MOST_STEPS)
+        self.steps, (self.swings, self.points) = misfit.steps[sample], _swings(linear, misfit, sample)
+        self.unit_steps = (directions.primal @ blocks.real_forms().flatten(1)).unflatten(2, (-1, 2 * blocks.conductors))
+        self.mean_drop = (self.unit_steps @ linear.centre.currents()[:, None])[..., 0]
+
+    def _swing_terms(self, weights: Tensor, a: Tensor) -> Iterator[Tensor]:
+        """(count, columns) B of each swing."""
+        return (self.directions.total(self.mean_drop @ point.sensitivities(weights).sub_(a)) for point in self.points)
+
+    def product(self) -> Tensor:
+        """Σ_t Jᵀ J: (aᵀ a) ∘ (Iᵀ I) summed over terms, and for each swing Bᵀ X + Xᵀ B, with X = Σ_t φ (a I + φ B / 2)."""
+        linear, directions, line = self.linear, self.directions, self.directions.term_line
+        current_gram, swung = _Gram(line, directions.right), self.swings.new_zeros(())
+        for some, current in _currents(linear, self.steps, self.misfit.differences):
+            current_gram.add(current)
+            swung = swung + current @ self.swings[some]
+        swung = _by_term(directions.right, line, swung)
+
+        meter_gram, correction = _Gram(line, directions.left), swung.new_zeros(directions.count, directions.count)
+        meters = torch.arange(len(linear.nominal), device=linear.device)
+        for some_meters in meters.split(linear.width):
+            weights = self.misfit.likelihood.root((meters[:, None] == some_meters).to(swung.dtype))
+            a = linear.centre.sensitivities(weights)
+            meter_gram.add(a)
+            terms = _by_term(directions.left, line, a)
+            for b, swung_term in zip(self._swing_terms(weights, a), swung.T, strict=True):
+                x = (b * len(self.steps) / 2).index_add_(0, directions.term_of, terms * swung_term[:, None])
+                correction.addmm_(b, x.T)
+
+        product = current_gram.matrix(centred=True).mul_(meter_gram.matrix(centred=False))
+        for _ in range(2):
+            product = product.new_zeros(directions.count, product.shape[1]).index_add_(0, directions.term_of, product)
+            product = product.T.contiguous()
+        return product.add_(correction).add_(correction.T)
+
+    def missed_rows(self) -> Tensor:
+        """(count, probes) random rows of the exact Jacobian, less what the expansion has of them.
+
+        Where the curvature is large they add nothing. In a direction that the expansion takes for unseen they are
+        all there is, and without them the exact gradient would run away along it.
+        """
+        linear, directions, differences = self.linear, self.directions, self.misfit.differences
+        now, other = np.random.default_rng(0).integers(len(self.steps), size=(2, _PROBES))
+        swing = self.swings[tensor(now, linear.device)]
+        if not differences:  # the difference of two steps cancels the offsets, and has twice the variance of one
+            swing = swing - self.swings[tensor(other, linear.device)]
+        weights = self.misfit.likelihood.root(seeded_normal(len(linear.nominal), _PROBES, linear.device))
+        others = linear.at_steps(self.steps[now] - 1 if differences else self.steps[other])
+        rows = []
+        for (some, first), (_, second) in zip(linear.at_steps(self.steps[now]), others, strict=True):
+            own, current, other_current = weights[:, some], first.currents(), second.currents()
+            exact = first.sensitivities(own)[:, :, None] * current[:, None]
+            exact.addcmul_(second.sensitivities(own)[:, :, None], other_current[:, None], value=-1)
+            row, a = (
+                directions.total(self.unit_steps.flatten(2) @ exact.flatten(1, 2)),
+                linear.centre.sensitivities(own),
+            )
+            terms = _by_term(directions.left, directions.term_line, a)
+            terms *= _by_term(directions.right, directions.term_line, current - other_current)
+            for b, amount in zip(self._swing_terms(own, a), swing[some].T, strict=True):
+                row -= b * amount
+            rows.append(row.index_add_(0, directions.term_of, terms, alpha=-1))
+        return torch.cat(rows, 1) * (1 if differences else 0.5**0.5)
 
 
 def invert_positive(matrix: Tensor) -> Tensor:
@@ -55,10 +129,36 @@ def invert_positive(matrix: Tensor) -> Tensor:
     return torch.cholesky_inverse(torch.linalg.cholesky(matrix))
 
 
-def _currents(linear: Linearisation, steps: np.ndarray, differences: bool) -> Iterator[Tensor]:
-    if not differences:
-        return linear.currents(steps)
-    return (now - before for now, before in zip(linear.currents(steps), linear.currents(steps - 1), strict=True))
+def _currents(linear: Linearisation, steps: np.ndarray, differences: bool) -> Iterator[tuple[slice, Tensor]]:
+    before = linear.at_steps(steps - 1)
+    for some, point in linear.at_steps(steps):
+        yield some, point.currents() - next(before)[1].currents() if differences else point.currents()
+
+
+def _by_term(vectors: Tensor, line: Tensor, values: Tensor) -> Tensor:
+    """(terms, columns) from (lines, 2 conductors, columns)."""
+    return (vectors[:, None] @ values[line])[:, 0]
+
+
+def _swings(linear: Linearisation, misfit: Misfit, sample: np.ndarray) -> tuple[Tensor, list[Point]]:
+    """The voltages' main patterns in time, as (steps, swings) of unit variance, and the flow one unit along each."""
+    at, steps = tensor(sample, linear.device), misfit.steps[sample]
+    volts = torch.where(misfit.likelihood.valid[at], misfit.measured[at], torch.nan)
+    volts = (volts - volts.nanmean(0)).nan_to_num_()
+    basis = seeded_normal(volts.shape[1], _SWINGS + 4, linear.device)
+    for _ in range(2):
+        basis = (torch.linalg.qr(volts @ basis).Q.T @ volts).T
+    series = torch.linalg.qr(volts @ basis).Q
+    rotation, size, _ = torch.linalg.svd(series.T @ volts / volts.numel() ** 0.5, full_matrices=False)
+    count = int((size[:_SWINGS] > _LEAST_SWING).sum())
+    swings = series @ rotation[:, :count] * len(steps) ** 0.5
+    inputs = linear.problem.inputs(linear.device, steps)[:3]
+    if misfit.differences:
+        inputs = [
+            now - before for now, before in zip(inputs, linear.problem.inputs(linear.device, steps - 1), strict=False)
+        ]
+    shifts = [swings.T.to(values.dtype) @ values / len(steps) for values in inputs]
+    return swings, [linear.point(shift) for shift in zip(*shifts, strict=True)]
 
 
 def sketch(linear: Linearisation, misfit: Misfit) -> tuple[Tensor, Tensor]:
@@ -67,46 +167,41 @@ def sketch(linear: Linearisation, misfit: Misfit) -> tuple[Tensor, Tensor]:
     mixes = seeded_normal(meters, _SKETCH_METERS, linear.device) / _SKETCH_METERS**0.5
     if meters <= _SKETCH_METERS:
         mixes = torch.eye(meters, dtype=mixes.dtype, device=mixes.device)
-    current = torch.cat(list(_currents(linear, steps[some_steps(len(steps), _SKETCH_STEPS)], misfit.differences)), -1)
+    chunks = _currents(linear, steps[some_steps(len(steps), _SKETCH_STEPS)], misfit.differences)
+    current = torch.cat([chunk for _, chunk in chunks], -1)
     current = (current - current.mean(-1, keepdim=True)) * (len(steps) / current.shape[-1]) ** 0.5
-    return linear.sensitivities(misfit.likelihood.root(mixes)), current
+    return linear.centre.sensitivities(misfit.likelihood.root(mixes)), current
 
 
-def _gram(chunks: Iterable[Tensor], line: Tensor, vectors: Tensor, centre: bool) -> Tensor:
+class _Gram:
     """Σ over all columns of x xᵀ, where x[term] = vectors[term] · chunk[line[term]]."""
-    width = vectors.shape[1]
-    term, place = vectors.nonzero().T
-    rows, column = (line[term] * width + place).unique(return_inverse=True)
-    mix = torch.sparse_coo_tensor(
-        torch.stack([term, column]),
-        vectors[term, place],
-        (len(line), len(rows)),
-        device=line.device,
-        check_invariants=False,
-    )
-    mix_first = len(line) <= len(rows)
-    size = min(len(line), len(rows))
-    gram, total, count = vectors.new_zeros(size, size), vectors.new_zeros(size), 0
-    origin = None
-    for group in _regrouped(chunk.flatten(0, 1).index_select(0, rows) for chunk in chunks):
-        columns = mix @ group if mix_first else group
-        if centre:
-            origin = columns.mean(1, keepdim=True) if origin is None else origin  # near the mean, to keep digits
-            columns -= origin
-        gram.addmm_(columns, columns.T)
-        total, count = total + columns.sum(1), count + columns.shape[1]
-    if centre:
-        gram.addr_(total, total, alpha=-1 / count)
-    return gram if mix_first else mix @ (mix @ gram).T.contiguous()
 
+    def __init__(self, line: Tensor, vectors: Tensor) -> None:
+        term, place = vectors.nonzero().T
+        self.rows, column = (line[term] * vectors.shape[1] + place).unique(return_inverse=True)
+        shape = (len(line), len(self.rows))
+        self.mix = torch.sparse_coo_tensor(
+            torch.stack([term, column]), vectors[term, place], shape, device=line.device, check_invariants=False
+        )
+        self.mix_first = shape[0] <= shape[1]  # whichever makes the smaller product
+        self.gram, self.total, self.count = vectors.new_zeros(min(shape), min(shape)), vectors.new_zeros(min(shape)), 0
+        self.waiting: list[Tensor] = []
 
-def _regrouped(chunks: Iterable[Tensor]) -> Iterator[Tensor]:
-    """The same columns, in groups wide enough for a fast matrix product."""
-    waiting: list[Tensor] = []
-    for chunk in chunks:
-        waiting.append(chunk)
-        if sum(each.shape[1] for each in waiting) >= _GRAM_COLUMNS:
-            yield torch.cat(waiting, 1)
-            waiting = []
-    if waiting:
-        yield torch.cat(waiting, 1)
+    def add(self, chunk: Tensor) -> None:
+        """Take (lines, 2 conductors, columns) more. They wait until they are enough for a fast matrix product."""
+        self.waiting.append(chunk.flatten(0, 1).index_select(0, self.rows))
+        if sum(each.shape[1] for each in self.waiting) >= _GRAM_COLUMNS:
+            self._multiply()
+
+    def matrix(self, centred: bool) -> Tensor:
+        """(terms, terms), of x less its mean if `centred`."""
+        self._multiply()
+        gram = self.gram.addr_(self.total, self.total, alpha=-centred / self.count)
+        return gram if self.mix_first else self.mix @ (self.mix @ gram).T.contiguous()
+
+    def _multiply(self) -> None:
+        if self.waiting:
+            columns, self.waiting = torch.cat(self.waiting, 1), []
+            columns = self.mix @ columns if self.mix_first else columns
+            self.gram.addmm_(columns, columns.T)
+            self.total, self.count = self.total + columns.sum(1), self.count + columns.shape[1]

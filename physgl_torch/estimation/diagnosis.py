@@ -136,7 +136,7 @@ class Diagnosis:
         problem, steps = self.problem, misfit.steps
         before = self._spelt_out(problem.positions)
         found, resolved = infer_positions(
-            self.recorded.controls, before[steps], linear.control_effects, residual, misfit.likelihood
+            problem, steps, before[steps], linear.control_effects, residual, misfit.likelihood
         )
         # A step with no voltages keeps the positions of the step before.
         positions = found[(np.searchsorted(steps, np.arange(len(before)), "right") - 1).clip(0)]

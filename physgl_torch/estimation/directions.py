@@ -19,7 +19,12 @@ from physgl_torch.flow.device import tensor
 _IN_SERIES = 1e-4  # squared relative difference of currents and sensitivities below which two lines are one
 _FURTHEST = 0.1  # the same, above which they are never grouped
 _UNSEEN = 1e-3  # information, relative to the prior's, below which a direction is dropped
-_WORTHWHILE = 0.3
+_WORTHWHILE, _WELL_SEEN = 0.3, 10.0
+
+
+def direction_limit(feeder: Feeder, asked: int | None) -> int:
+    """By default, room for each load's own service line and for the trunk. Time grows with the cube of it."""
+    return asked or min(max(len(feeder.loads) + 600, 2000), 5000)
 
 
 @dataclass(frozen=True)
@@ -27,19 +32,23 @@ class Directions:
     """Coordinates y = Σ_lines dual @ (row − record), each of prior variance about 1."""
 
     count: int
+    left_out: int  # directions that the readings would determine well, but for which there was no room
     group: np.ndarray  # (lines,) the first line of each line's group
     index: Tensor  # (lines, most in a group) the coordinates of its group; `count` in the padding
     dual: Tensor  # (lines, most in a group, width)
-    primal: Tensor  # the same shape: the line's share of a unit step in each coordinate
-    # A unit step in a coordinate moves the meters by a sum of terms (leftᵀ a)(rightᵀ I), at one line of its group.
+    # The same shape: a unit step in each coordinate, put on the group's largest line alone. Gradient and curvature
+    # must be of one and the same line: the least difference, times a large residual, swamps the weak directions.
+    primal: Tensor
+    # A unit step in a coordinate moves the meters by a sum of terms (leftᵀ a)(rightᵀ I), at that line.
     term_of: Tensor  # (terms,) coordinate
     term_line: Tensor  # (terms,)
     left: Tensor  # (terms, 2 conductors)
     right: Tensor
 
     def total(self, by_line: Tensor) -> Tensor:
-        """Sum (lines, most in a group) into (count,)."""
-        return by_line.new_zeros(self.count + 1).index_add_(0, self.index.flatten(), by_line.flatten())[:-1]
+        """Sum (lines, most in a group, ...) into (count, ...)."""
+        total = by_line.new_zeros(self.count + 1, *by_line.shape[2:])
+        return total.index_add_(0, self.index.flatten(), by_line.flatten(0, 1))[:-1]
 
     def coordinates(self, rows: Tensor) -> Tensor:
         """(count,) for a (lines, width) change."""
@@ -103,9 +112,7 @@ def choose_directions(
     `prior` is (lines, width, width) covariance. `a` and `current` are (lines, 2 conductors, columns) sketches:
     their products with their own transposes are those of the whitened sensitivities and the centred currents.
     """
-    device = prior.device
-    r, x = blocks.matrices(torch.eye(blocks.width, dtype=prior.dtype, device=device)).unbind(1)
-    unit = torch.cat([torch.cat([r, -x], 2), torch.cat([x, r], 2)], 1)  # ⟨dZ⟩ for each place in a row
+    device, unit = prior.device, blocks.real_forms()
     gram_a, gram_i = a @ a.mT, current @ current.mT
     curvature = (gram_a[:, None] @ unit @ gram_i[:, None]).flatten(2) @ unit.flatten(1).T
     seen = (curvature * prior).sum((1, 2)).cpu().numpy()
@@ -127,7 +134,7 @@ def choose_directions(
     count, widest = int(keep.sum()), max(int(keep.sum(1).max()), 1)
     index = torch.where(keep, keep.flatten().cumsum(0).view_as(keep) - 1, count)[:, :widest]
     primal, dual = (((side @ rotation).mT * keep[..., None])[:, :widest] for side in (root, inverse))
-    share = size / size.new_zeros(len(largest)).index_add_(0, member, size).clamp(min=1e-300)[member]
+    stands_for_group = torch.zeros_like(size).index_fill_(0, largest, 1)
 
     owner, place = keep.nonzero().T
     line = largest[owner]
@@ -135,14 +142,15 @@ def choose_directions(
     root_i, inverse_i = (side[owner] for side in _roots(gram_i[largest]))
     energy, mix = torch.linalg.eigh((step @ root_i).mT @ gram_a[line] @ (step @ root_i))
     ranked = energy.flatten().sort(descending=True).values
-    faintest = max(float(ranked[2 * most]) if len(ranked) > 2 * most else 0, _UNSEEN / 2)
+    faintest = max(float(ranked[3 * most]) if len(ranked) > 3 * most else 0, _UNSEEN / 2)
     term_of, term = ((energy > faintest) | (energy == energy[:, -1:])).nonzero().T
     return Directions(
         count=count,
+        left_out=int((~keep & (information > _WELL_SEEN)).sum()),
         group=first,
         index=index[member],
         dual=dual[member],
-        primal=primal[member] * share[:, None, None],
+        primal=primal[member] * stands_for_group[:, None, None],
         term_of=term_of,
         term_line=line[term_of],
         left=(step @ root_i @ mix)[term_of, :, term],

@@ -10,20 +10,18 @@ from torch import Tensor
 from physgl_torch.estimation.blocks import Blocks
 from physgl_torch.estimation.curvature import Curvature, sketch
 from physgl_torch.estimation.diagnosis import Diagnosis, Misfit
-from physgl_torch.estimation.directions import choose_directions, line_parents
+from physgl_torch.estimation.directions import choose_directions, direction_limit, line_parents
 from physgl_torch.estimation.posterior import Posterior
 from physgl_torch.estimation.problem import Context, Problem, Uncertainty
 from physgl_torch.estimation.variances import Variances
 from physgl_torch.flow.device import tensor
 
-MOST_DIRECTIONS = 2000
-
 
 class Inference:
     """An estimate, with the prior's variances and the diagnosis that go with it."""
 
-    def __init__(self, problem: Problem, context: Context, most_directions: int = MOST_DIRECTIONS) -> None:
-        self.context, self.most_directions = context, most_directions
+    def __init__(self, problem: Problem, context: Context, directions: int | None = None) -> None:
+        self.context, self.most_directions = context, direction_limit(problem.feeder, directions)
         self.blocks = Blocks(problem.feeder, context.device)
         self.tree = line_parents(problem.feeder)
         self.diagnosis = Diagnosis(problem, context)
@@ -53,7 +51,7 @@ class Inference:
             generous = replace(self.variances, scale=torch.maximum(self.variances.scale, self.causes.start / 5))
             linear, prior = self.diagnosis.at(self.z_ohm), generous.line_covariances()
             directions = choose_directions(self.blocks, self.tree, prior, *sketch(linear, misfit), self.most_directions)
-            self.curvature = Curvature.of(linear, misfit, directions)
+            self.curvature = Curvature.of(linear, misfit, directions, self.blocks)
         change, curvature = self.rows - self.blocks.record, self.curvature.over(len(misfit.steps))
         posterior = Posterior(self.variances, curvature, change, self.blocks.rows(gradient))
         posterior.learn()

@@ -1,6 +1,7 @@
 """The power flow to first order around the present estimate."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import cast
 
@@ -13,7 +14,7 @@ from physgl_torch.flow.device import tensor
 from physgl_torch.flow.model import PowerFlowGNN
 from physgl_torch.flow.network_transition import NetworkState
 
-_CHUNK = 1 << 21  # conductors times columns
+_CHUNK = 1 << 19  # conductors times columns
 
 
 def _real_form(phasors: Tensor, sign: int) -> Tensor:
@@ -21,10 +22,27 @@ def _real_form(phasors: Tensor, sign: int) -> Tensor:
     return torch.cat([phasors.real, sign * phasors.imag], 1)
 
 
+@dataclass(frozen=True)
+class Point:
+    """One operating point, which serves any number of columns; or one for each column."""
+
+    state: NetworkState
+    nominal: Tensor
+
+    def sensitivities(self, weights: Tensor) -> Tensor:
+        """(lines, 2 conductors, columns) a, summed over the meters with (meters, columns) weights."""
+        pull = self.state.meter_volts.sgn().conj() * (weights / self.nominal[:, None])
+        return _real_form(self.state.adjoint_currents(pull)[0], -1)
+
+    def currents(self) -> Tensor:
+        """(lines, 2 conductors, points) I."""
+        return _real_form(self.state.line_currents()[0], 1)
+
+
 class Linearisation:
     """A change dZ[c, d] moves meter m at step t by Re(a[m, c] dZ[c, d] I[t, d]), in per unit.
 
-    The sensitivity a is taken at the mean load. Both factors come in chunks of real columns, so that
+    The sensitivity a is taken at single operating points. Both factors come in chunks of real columns, so that
     the change is aᵀ ⟨dZ⟩ I with ⟨dZ⟩ = [[dR, −dX], [dX, dR]]. `model` uses the network transition.
     """
 
@@ -35,20 +53,20 @@ class Linearisation:
         self.mean = [tensor(a.mean(0, keepdims=True), self.device) for a in (problem.p_kw, problem.q_kvar)]
         self.mean.append(tensor(problem.source_volts.mean(0, keepdims=True), self.device))
 
+    def point(self, shift: Sequence[Tensor | float] = (0.0, 0.0, 0.0)) -> "Point":
+        """The power flow at the mean powers and source, shifted by these."""
+        inputs = (mean + change for mean, change in zip(self.mean, shift, strict=True))
+        return Point(cast(NetworkState, next(self.model.solve(*inputs).job.states())[1]), self.nominal)
+
     @cached_property
-    def _mean_state(self) -> NetworkState:
-        return cast(NetworkState, next(self.model.solve(*self.mean).job.states())[1])
+    def centre(self) -> "Point":
+        """The power flow at the mean."""
+        return self.point()
 
-    def sensitivities(self, weights: Tensor) -> Tensor:
-        """(lines, 2 conductors, columns) a, summed over the meters with (meters, columns) weights."""
-        state = self._mean_state
-        pull = state.meter_volts.sgn().conj() * (weights / self.nominal[:, None])
-        return _real_form(state.adjoint_currents(pull)[0], -1)
-
-    def currents(self, steps: np.ndarray) -> Iterator[Tensor]:
-        """(lines, 2 conductors, columns) I at these steps, in chunks."""
-        for _, state in self.model.solve(*self.problem.inputs(self.device, steps)).job.states():
-            yield _real_form(cast(NetworkState, state).line_currents()[0], 1)
+    def at_steps(self, steps: np.ndarray) -> Iterator[tuple[slice, "Point"]]:
+        """The power flow at these steps, stretch by stretch."""
+        for some, state in self.model.solve(*self.problem.inputs(self.device, steps)).job.states():
+            yield some, Point(cast(NetworkState, state), self.nominal)
 
     @torch.no_grad()
     def load_effects(self, loads: np.ndarray) -> Tensor:

@@ -6,13 +6,15 @@ import psutil
 import torch
 
 from physgl_torch.errors import InputError
+from physgl_torch.estimation.directions import direction_limit
 from physgl_torch.feeder.network import Feeder
 
 GIB = 1 << 30
 
 
-def needed_bytes(feeder: Feeder, steps: int, meters: int, directions: int) -> tuple[int, int]:
+def needed_bytes(feeder: Feeder, steps: int, meters: int, directions: int | None) -> tuple[int, int]:
     """Estimates of what a batch needs once, and of what each run adds. scripts/benchmark checks them."""
+    directions = direction_limit(feeder, directions)
     conductors = max(len(line.z_ohm) for line in feeder.lines)
     width = conductors * (conductors + 1)
     coordinates = min(directions, 2 * len(feeder.entries.line))
@@ -39,7 +41,7 @@ def available_bytes(device: torch.device) -> int:
 
 
 def runs_that_fit(
-    feeder: Feeder, steps: int, meters: int, directions: int, device: torch.device, memory_gib: float | None
+    feeder: Feeder, steps: int, meters: int, directions: int | None, device: torch.device, memory_gib: float | None
 ) -> int:
     """How many runs go in one batch. Refuses a job of which not even one run fits."""
     once, each = needed_bytes(feeder, steps, meters, directions)

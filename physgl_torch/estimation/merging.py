@@ -32,5 +32,7 @@ def merge(whole: Fit, parts: Sequence[Part], fits: Sequence[Fit]) -> Fit:
         converged=all(fit.converged for fit in fits),
         iterations=max(fit.iterations for fit in fits),
         history=tuple(history),
-        uncertainty=replace(uncertainty, scales=typical),
+        uncertainty=replace(
+            uncertainty, scales=typical, left_out=sum(fit.uncertainty.left_out for fit in fits if fit.uncertainty)
+        ),
     )

@@ -32,7 +32,7 @@ def stuck_powers(p: np.ndarray, q: np.ndarray, v: np.ndarray, readings: Readings
     for meter, steps in runs:
         span = readings.times[steps.stop - 1] - readings.times[steps.start]
         stuck[steps, meter] = span.days >= 1 or (v[steps, meter] == v[steps.start, meter]).all()
-    for meter in np.flatnonzero(stuck.any(0)):
+    for meter in np.flatnonzero(stuck.any(0)).tolist():
         rest = ~stuck[1:, meter] & np.isfinite(p[1:, meter])
         frozen = np.nanmax(v[:, meter], initial=0) == np.nanmin(v[:, meter], initial=np.inf)
         alone = stuck.any(0).mean() < 0.5

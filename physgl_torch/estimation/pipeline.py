@@ -14,7 +14,7 @@ from physgl_torch.estimation.conclusion import conclude, unfitted
 from physgl_torch.estimation.diagnosis import Diagnosis
 from physgl_torch.estimation.faults import Faults
 from physgl_torch.estimation.gauss_newton import GaussNewton
-from physgl_torch.estimation.inference import MOST_DIRECTIONS, Inference
+from physgl_torch.estimation.inference import Inference
 from physgl_torch.estimation.journal import Journal, digest
 from physgl_torch.estimation.memory import runs_that_fit
 from physgl_torch.estimation.merging import merge
@@ -68,12 +68,15 @@ def estimate_many(
         raise InputError(f"{len(seeds)} seeds were given for {len(cases)} cases. Give one for each.")
     if not 0 <= holdout < 1:
         raise InputError(f"holdout={holdout} must be a share of the days, from 0 to below 1.")
-    estimator = estimator or GaussNewton()
-    choices = {"prior": prior or LearntPrior(), "noise": noise or Noise(), "faults": faults or Faults()}
-    context = Context(
-        **choices, transition=transition or "network", device=pick_device(device), journal=journal or Journal()
-    )  # type: ignore[arg-type]
-    settings = {"estimator": estimator, **choices, "transition": context.transition, "holdout": holdout}
+    estimator, prior, noise, faults = (
+        estimator or GaussNewton(),
+        prior or LearntPrior(),
+        noise or Noise(),
+        faults or Faults(),
+    )
+    context = Context(prior, noise, faults, transition or "network", pick_device(device), journal or Journal())
+    settings: dict[str, Any] = {"estimator": estimator, "prior": prior, "noise": noise, "faults": faults}
+    settings |= {"transition": context.transition, "holdout": holdout}
     for feeder, readings in cases:
         context.prior.check(feeder)
         _check_match(feeder, readings)
@@ -124,9 +127,9 @@ def _batches(
         wiring = _wiring(replace(feeder, meter_nodes=readings.meter_nodes)) if len(cases) > 1 else ""
         alike.setdefault((wiring, readings.v_volt.shape, cuts), []).append(k)
     batches = []
-    for (_, shape, _), members in alike.items():
-        directions = getattr(estimator, "directions", MOST_DIRECTIONS)
-        size = runs_that_fit(cases[members[0]][0], *shape, directions, context.device, memory_gib)
+    for (_, (steps, meters), _), members in alike.items():
+        directions = getattr(estimator, "directions", None)
+        size = runs_that_fit(cases[members[0]][0], steps, meters, directions, context.device, memory_gib)
         batches += [members[k : k + size] for k in range(0, len(members), size)]
     return batches
 

@@ -8,6 +8,8 @@ prior mean μ and diagonal variance V, and with M = (G V Gᵀ + H⁻¹)⁻¹, th
 Its mean is the Gauss-Newton step. Only matrices of the size of y are inverted, however many causes there are.
 """
 
+import copy
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -19,6 +21,7 @@ from physgl_torch.estimation.problem import Uncertainty
 from physgl_torch.estimation.variances import Variances
 
 _LEARNING_WORK = 2e10  # the cube of the number of coordinates, times the updates of the variances in one round
+_UNSURE = 0.5  # the most of a step that may rest on missed curvature, in squared standard errors for each parameter
 
 
 class Posterior:
@@ -27,7 +30,8 @@ class Posterior:
     def __init__(self, variances: Variances, curvature: Curvature, change: Tensor, gradient: Tensor) -> None:
         causes, directions = variances.causes, curvature.directions
         self.directions, self.hessian, self.noise = directions, curvature.hessian, curvature.inverse
-        self.observed = directions.coordinates(change) - self.noise @ directions.gradient(gradient)
+        self.missed, self.start = curvature.missed, directions.coordinates(change)
+        self.observed = self.start - self.noise @ directions.gradient(gradient)
         self.own = directions.dual @ causes.own
         by_code = directions.dual @ causes.shared
         shared = by_code.new_zeros((directions.count + 1) * causes.codes, by_code.shape[2])
@@ -59,9 +63,12 @@ class Posterior:
         causes = self.variances.causes
         if causes.most is None and not causes.heavy.any():
             return
+        # A long step overshoots where the curvature is unsure. Learnt from, that would pass for a gross error.
+        step = self.directions.coordinates(causes.change(self.mean)) - self.start
+        tails = bool((step @ self.missed).square().sum() < _UNSURE * (self.determined + 100))
         for _ in range(int(np.clip(_LEARNING_WORK / (self.directions.count + 1) ** 3, 2, 30))):
             before = self.variances.plain
-            self._condition(self.variances.learn(self.mean, self.variance))
+            self._condition(self.variances.learn(self.mean, self.variance, tails))
             if (self.variances.plain / before).log().abs().max() < 0.02:
                 break
 
@@ -75,7 +82,7 @@ class Posterior:
         step = self.directions.coordinates(change)
         return float(step @ self.hessian @ step)
 
-    def line_covariances(self) -> Tensor:
+    def _line_covariances(self) -> Tensor:
         """(lines, width, width)."""
         causes, index = self.variances.causes, self.index
         prior = self.variances.line_covariances()
@@ -94,10 +101,12 @@ class Posterior:
 
     def uncertainty(self, blocks: Blocks, rows: Tensor) -> Uncertainty:
         """The error bars of the estimate `rows`. Away from the posterior's mean, the distance to it counts too."""
-        covariance, change = self.line_covariances(), self.variances.causes.change(self.mean)
+        change, wide = self.variances.causes.change(self.mean), copy.copy(self)
+        wide._condition(self.variances.cautious(self.variance))
+        covariance = wide._line_covariances()
         variance = covariance.diagonal(dim1=1, dim2=2).clamp(min=0)
         std = blocks.entries((variance + (blocks.record + change - rows).square()).sqrt()).cpu().numpy()
-        prior = self.variances.line_covariances().diagonal(dim1=1, dim2=2).sum(1)
+        prior = wide.variances.line_covariances().diagonal(dim1=1, dim2=2).sum(1)
 
         # Bonferroni's bound over two tests of equal weight: the sums of the self terms of R and of X, and each entry.
         sums = torch.stack(
@@ -113,6 +122,7 @@ class Posterior:
             p_value=(2 * torch.minimum(p_sums, p_entries)).clamp(max=1).cpu().numpy(),
             group=self.directions.group,
             scales=self.variances.named(),
+            left_out=self.directions.left_out,
         )
 
 

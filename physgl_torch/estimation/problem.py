@@ -75,6 +75,7 @@ class Uncertainty:
     p_value: np.ndarray  # (lines,) of the record, under the posterior
     group: np.ndarray  # (lines,) the first of the lines that the readings cannot tell from this one
     scales: dict[str, float]  # standard deviation of each kind of error, relative
+    left_out: int = 0  # well-determined combinations of parameters that the limit on directions excluded
 
 
 @dataclass(frozen=True, eq=False)

@@ -45,12 +45,12 @@ def best_phases(
 
     powers = torch.stack([(power @ tensor(member, device)).T for power in inputs[:2]], -1)
     variance = []
-    for choice in level.unbind(1):
-        distance = torch.cdist(choice, present).fill_diagonal_(torch.inf).masked_fill_(~read.any(1), torch.inf)
+    for other in level.unbind(1):
+        distance = torch.cdist(other, present).fill_diagonal_(torch.inf).masked_fill_(~read.any(1), torch.inf)
         nearest = distance.topk(min(_PEERS, len(spurs) - 1), largest=False).indices
         peers = error[nearest].nanmedian(1).values.nan_to_num() if len(spurs) > 1 else torch.zeros_like(error)
         design = torch.cat([powers, peers[..., None], torch.ones_like(peers[..., None])], -1) * read[..., None]
-        variance.append(_unexplained(design, (error + present - choice).nan_to_num()))
+        variance.append(_unexplained(design, (error + present - other).nan_to_num()))
     ratio, best = (torch.stack(variance, 1) / variance[0][:, None]).nan_to_num(1.0).min(1)
     wrong = (ratio < _BETTER) & (-(read.sum(1) - 8) / 2 * ratio.log() > _EVIDENCE)
     return tuple((k, int(best[k])) for k in wrong.nonzero()[:, 0].tolist())

@@ -15,7 +15,7 @@ from torch import Tensor
 
 from physgl_torch.errors import ConvergenceError, InputError
 from physgl_torch.estimation.diagnosis import Misfit
-from physgl_torch.estimation.inference import MOST_DIRECTIONS, Inference
+from physgl_torch.estimation.inference import Inference
 from physgl_torch.estimation.posterior import Posterior
 from physgl_torch.estimation.problem import Context, Fit, Problem, batch_model, set_impedances
 from physgl_torch.flow.model import PowerFlowGNN
@@ -56,11 +56,11 @@ class Rounds:
 
     max_rounds: int = 15
     tolerance: float = 0.2  # mean square of the last step, in standard errors of the parameters that it determines
-    directions: int = MOST_DIRECTIONS  # the most combinations of parameters that the curvature covers
+    directions: int | None = None  # the most combinations of parameters to estimate; None: by the size of the feeder
 
     def __post_init__(self) -> None:
         for name in ("max_rounds", "tolerance", "directions"):
-            if not getattr(self, name) > 0:
+            if getattr(self, name) is not None and not getattr(self, name) > 0:
                 raise InputError(f"estimator.{name}={getattr(self, name)} must be above zero.")
 
     def move(self, inference: Inference, misfit: Misfit, posterior: Posterior) -> Tensor:
@@ -160,7 +160,9 @@ def _forward(runs: list[_Run], context: Context, models: dict[tuple, PowerFlowGN
 def _retreat(run: _Run) -> None:
     """Halve a step that went further than the power flow can follow."""
     inference = run.inference
-    for _ in range(_HALVINGS if run.last_theta is not None else 0):
+    if run.last_theta is None:
+        return
+    for _ in range(_HALVINGS):
         try:
             inference.diagnosis.volts(inference.z_ohm)
             return

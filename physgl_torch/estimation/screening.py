@@ -31,7 +31,8 @@ def screen(
     feeder: Feeder, readings: Readings, faults: Faults, holdout: float, seed: int, device: torch.device | str = "cpu"
 ) -> Problem:
     """The problem that these readings pose. Whatever is rejected or guessed is counted in its warnings."""
-    names, notes, flags = np.array(readings.meter_names), [], {}
+    names, notes = np.array(readings.meter_names), []
+    flags: dict[int, str] = {}
     feeder = replace(feeder, meter_nodes=readings.meter_nodes)
     p, q, v = (np.where(np.isfinite(a), a, np.nan) for a in (readings.p_kw, readings.q_kvar, readings.v_volt))
     if faults.implausible:

@@ -4,7 +4,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from physgl_torch.estimation.noise import Likelihood, factor_scores
+from physgl_torch.estimation.noise import Likelihood, factor_scores, some_steps
+from physgl_torch.estimation.problem import Problem
 from physgl_torch.feeder.network import Control
 
 _WHOLE = 0.55  # how closely estimates must gather at whole numbers: 1 is exactly, 0 is not at all
@@ -20,12 +21,18 @@ def _moves(effects: Tensor, values: Tensor, likelihood: Likelihood, spread: Tens
 
 
 def infer_positions(
-    controls: tuple[Control, ...], positions: np.ndarray, effects: Tensor, residual: Tensor, likelihood: Likelihood
+    problem: Problem,
+    steps: np.ndarray,
+    positions: np.ndarray,
+    effects: Tensor,
+    residual: Tensor,
+    likelihood: Likelihood,
 ) -> tuple[np.ndarray, np.ndarray]:
     """(steps, controls) whole positions, and the (controls,) mask of those that the readings resolve.
 
     `residual` is (steps, meters) per unit at `positions`, and `effects` is (meters, controls) for one position more.
     """
+    controls = problem.feeder.controls
     values = likelihood.centred(residual)
     seen = likelihood.valid.any(0)[:, None]
     white = effects / likelihood.std[:, None] * seen
@@ -43,9 +50,21 @@ def infer_positions(
     estimates = positions + _moves(effects, values, likelihood, spread, others).cpu().numpy()
 
     whole, resolved = np.empty_like(positions), np.zeros(len(controls), bool)
+    reach = np.zeros((len(problem.feeder.loads), len(controls)))
+    reach[problem.meter_load] = effects.abs().cpu().numpy()
+    served_kw = (problem.p_kw @ reach)[steps]
     for k, control in enumerate(controls):
-        whole[:, k], resolved[k] = _round(control, estimates[:, k], level[k])
+        whole[:, k], resolved[k] = _round(control, _detrended(estimates[:, k], served_kw[:, k]), level[k])
     return whole, resolved
+
+
+def _detrended(estimate: np.ndarray, load: np.ndarray) -> np.ndarray:
+    """Wrong impedances upstream add a share of the load to the estimate: take out the share that leaves it most whole."""
+    load = (load - load.mean()) / (load.std() or 1.0)
+    slopes = np.linspace(-3, 3, 121)
+    sample = some_steps(len(load), 512)
+    wholeness = np.abs(np.exp(2j * np.pi * (estimate[sample] - slopes[:, None] * load[sample])).mean(1))
+    return estimate - slopes[np.argmax(wholeness - 0.01 * np.abs(slopes))] * load
 
 
 def _round(control: Control, estimate: np.ndarray, level: float) -> tuple[np.ndarray | int, bool]:

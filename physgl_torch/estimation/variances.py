@@ -9,6 +9,7 @@ from physgl_torch.estimation.prior import KINDS, Causes
 
 _TAIL = 4.0  # degrees of freedom of Student's t
 _LEAST = 0.005
+_WIDEST = 5.0  # the relative standard deviation at which a heavy tail ends
 _PULL = 0.25  # the starting size counts as this many observed errors
 
 
@@ -35,7 +36,7 @@ class Variances:
         variance = 1 / (1 / self.plain + self.causes.hint_precision)
         return variance * self.causes.hint_precision * self.causes.hint, variance
 
-    def learn(self, mean: Tensor, variance: Tensor) -> "Variances":
+    def learn(self, mean: Tensor, variance: Tensor, tails: bool = True) -> "Variances":
         """One update from the causes' posterior: MacKay's for the scales, the variational one for the stretches."""
         causes, scale = self.causes, self.scale
         if causes.most is not None:
@@ -47,8 +48,24 @@ class Variances:
             squares = by_kind(mean.square() / self.stretch) + _PULL * causes.start.square() + scale.square() / 2
             determined = by_kind(1 - variance / self.plain) + _PULL + 1 / 2
             scale = torch.minimum((squares / determined).sqrt().clamp(min=_LEAST), causes.most)
+        if not tails:
+            return Variances(causes, scale, self.stretch)
         stretch = (_TAIL + (mean.square() + variance) / scale[causes.kind].square()) / (_TAIL + 1)
+        stretch = torch.minimum(stretch, (_WIDEST / scale[causes.kind]).square())
         return Variances(causes, scale, torch.where(causes.heavy & causes.active, stretch, 1.0))
+
+    def cautious(self, variance: Tensor) -> "Variances":
+        """Variances for error bars, given the causes' posterior ones.
+
+        A learnt scale rests on as many errors as the readings determine, so it is raised by its own standard error.
+        And Student's t is wider than its scale.
+        """
+        causes = self.causes
+        determined = torch.zeros_like(self.scale).index_add_(
+            0, causes.kind, (1 - variance / self.plain) * causes.active
+        )
+        scale = self.scale if causes.most is None else self.scale * (2 * determined + 4).rsqrt().exp()
+        return Variances(causes, scale, torch.where(causes.heavy, self.stretch * (_TAIL + 1) / _TAIL, 1.0))
 
     def line_covariances(self) -> Tensor:
         """(lines, width, width) prior covariance of each line."""

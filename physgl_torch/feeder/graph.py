@@ -40,8 +40,9 @@ def admittance(lines: Sequence[Line], elements: Sequence[Element], nodes: int) -
 def buses_of(feeder: Feeder) -> list[list[int]]:
     """The distinct buses that each line, and then each element, touches."""
     bus = [*feeder.node_bus.tolist(), -1]
-    parts: list[Line | Element] = [*feeder.lines, *feeder.elements]
-    return [list(dict.fromkeys(bus[node] for node in part.nodes.ravel().tolist() if node >= 0)) for part in parts]
+    return [
+        list(dict.fromkeys(bus[node] for node in part.nodes.ravel().tolist() if node >= 0)) for part in feeder.parts
+    ]
 
 
 def bus_tree(feeder: Feeder) -> tuple[np.ndarray, np.ndarray]:

@@ -109,6 +109,11 @@ class Feeder:
         return [line.name for line in self.lines]
 
     @property
+    def parts(self) -> list[Line | Element]:
+        """The lines, then the elements."""
+        return [*self.lines, *self.elements]
+
+    @property
     def source_volts(self) -> np.ndarray:
         """(3,) complex volts to ground at the source bus, in the snapshot solution."""
         return self.no_load_volts[self.source_nodes]

@@ -7,7 +7,7 @@ from itertools import combinations
 import numpy as np
 
 from physgl_torch.feeder.graph import bus_tree, buses_of
-from physgl_torch.feeder.network import GROUND, Element, Feeder, Line
+from physgl_torch.feeder.network import GROUND, Feeder
 from physgl_torch.feeder.syntax import quoted
 
 
@@ -61,10 +61,11 @@ def _choices(touched: Sequence[int], phases: list[int]) -> np.ndarray | None:
 def find_spurs(feeder: Feeder) -> list[Spur]:
     """Every single-phase load on a bus of several phases, and every radial single-phase branch of such a bus."""
     phases, (order, parent) = _phase_nodes(feeder), bus_tree(feeder)
-    parts: list[Line | Element] = [*feeder.lines, *feeder.elements]
+    parts = feeder.parts
     rank = np.argsort(order).tolist()
     owned: list[list[int]] = [[] for _ in order]
-    looped, loads_at = np.zeros(len(order), bool), [[] for _ in order]  # type: tuple[np.ndarray, list[list[int]]]
+    loads_at: list[list[int]] = [[] for _ in order]
+    looped = np.zeros(len(order), bool)
     for k, buses in enumerate(buses_of(feeder)):
         near, *further = sorted(buses, key=rank.__getitem__)
         owned[further[0] if further else near].append(k)
@@ -95,7 +96,7 @@ def find_spurs(feeder: Feeder) -> list[Spur]:
 
 def moved(feeder: Feeder, meter_load: np.ndarray, moves: Sequence[tuple[Spur, int]]) -> Feeder:
     """The feeder with each spur on its other choice of phase."""
-    parts: list = [*feeder.lines, *feeder.elements]
+    parts: list = feeder.parts
     loads, meter_nodes = list(feeder.loads), feeder.meter_nodes.copy()
     for spur, choice in moves:
         for k in spur.heads:
@@ -110,7 +111,7 @@ def moved(feeder: Feeder, meter_load: np.ndarray, moves: Sequence[tuple[Spur, in
 
 def phase_edits(feeder: Feeder, spur: Spur, choice: int) -> list[str]:
     """OpenDSS commands that put a spur on another phase, renumbering it all the way down."""
-    parts: list[Line | Element] = [*feeder.lines, *feeder.elements]
+    parts = feeder.parts
     items = [(("line." if k < len(feeder.lines) else "") + parts[k].name, parts[k].nodes) for k in spur.parts]
     items += [(f"load.{feeder.loads[k].name}", _terminal(feeder.loads[k].ports)) for k in spur.loads]
     tap = feeder.node_bus[spur.choices[0, 0]]

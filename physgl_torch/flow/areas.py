@@ -120,7 +120,7 @@ class _Places:
         self.count = int(self.bus_area.max()) + 1
 
         # An area holds the nodes of its own buses, and those that its parts reach at other buses.
-        part_nodes = [part.nodes.ravel() for part in (*feeder.lines, *feeder.elements)]
+        part_nodes = [part.nodes.ravel() for part in feeder.parts]
         node = np.concatenate([np.arange(nodes), *part_nodes])
         area = np.concatenate([self.bus_area[feeder.node_bus], self.part_area.repeat(list(map(len, part_nodes)))])
         self.keys = np.unique((area * nodes + node)[node >= 0])

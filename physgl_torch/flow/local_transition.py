@@ -165,8 +165,7 @@ class LocalSystem:
         mismatch = _inject(_pass_messages(self.y, graph.row, graph.col, volts), graph.ports, current)
         mismatch = (mismatch.index_fill_(1, graph.source_nodes, 0) * volts.conj()).sum(1).abs()
         typical = self.y_lines.abs().amax((-2, -1)).median() / graph.per_unit.min() ** 2
-        resolution = max(self.rules.tolerance, torch.finfo(power_va.dtype).eps) * typical * volts.shape[1]
-        failed = mismatch > 1e-3 * power_va.abs().sum(1) + 100 * resolution
+        failed = mismatch > 0.01 * power_va.abs().sum(1) + 1e-8 * typical * volts.shape[1]  # the latter for no load
         if failed.any():
             raise Unsettled(failed, self.rules.max_iterations, diverged=False)
 
