@@ -14,6 +14,7 @@ from typing import Any
 
 from dask.system import CPU_COUNT
 from distributed import Client, Future, KilledWorker, LocalCluster, wait
+from distributed.comm import get_address_host
 
 from physgl_torch.cli.failure import failure_row
 from physgl_torch.cli.fleet_job import Row
@@ -106,11 +107,11 @@ def _attempt(client: Client, configs: Configs, report: Report, share: bool, pati
 
 def _crowds(client: Client) -> Crowds:
     try:
-        workers = client.sync(client.scheduler.identity, n_workers=-1)["workers"]
+        hosts = {address: get_address_host(address) for address in client.nthreads()}
     except (OSError, AttributeError) as error:  # a client that has lost its scheduler has None in its place
         raise ConnectionError("The connection to the Dask scheduler was lost.") from error
-    on_host = Counter(worker["host"] for worker in workers.values())
-    return {address: on_host[worker["host"]] for address, worker in workers.items()}
+    on_host = Counter(hosts.values())
+    return {address: on_host[host] for address, host in hosts.items()}
 
 
 def _row(future: Future, alive: bool) -> Row | None:

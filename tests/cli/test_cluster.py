@@ -132,7 +132,8 @@ def test_partitions_run_as_tasks_on_a_local_cluster_of_one_thread_without_deadlo
     assert physgl("fleet", "table=feeders.csv", "output=out", QUICK).status == 0
     assert sum("run_partition" in key for key in seen["tasks"]) == 2
     assert seen["hosts"] == {"127.0.0.1"}
-    physgl("train", *(f"data.{key}={name}" for key, name in data.items()), QUICK, "output=alone")
+    alone = physgl("train", *(f"data.{key}={name}" for key, name in data.items()), QUICK, "output=alone")
+    assert alone.status == 0, alone.err
     assert impedances("out/runs/cut") == pytest.approx(impedances("alone"), rel=1e-5)
 
 
