@@ -1,10 +1,14 @@
 """`physgl check`: how the inputs are understood, and all that is wrong with them. It writes nothing."""
 
+from dataclasses import replace
+
 from physgl_torch.cli.compose import Config
 from physgl_torch.cli.inputs import named_feeder, reader_arguments, tables
 from physgl_torch.cli.outcome import Outcome
 from physgl_torch.cli.paths import matches
 from physgl_torch.errors import InputError
+from physgl_torch.feeder.write import check_editable
+from physgl_torch.readings.notes import Notes
 from physgl_torch.readings.read import inspect_inputs
 
 
@@ -18,9 +22,14 @@ def run(config: Config) -> Outcome:
         absent = [path for path in tables(config).values() if not matches(path)]
         raise InputError("\n".join([str(error), *(f"{path}: no such file." for path in absent)])) from error
     if "readings" not in arguments:
+        check_editable(feeder)
         advice = "The model can be read. Add data.readings=FILE to check its readings."
         return Outcome("\n".join([repr(feeder), *(f"Warning: {warning}" for warning in feeder.warnings), advice]))
+    notes = Notes()
+    with notes.collecting():
+        check_editable(feeder)
     inspection = inspect_inputs(feeder=feeder, **arguments)
+    inspection = replace(inspection, problems=notes.problems + inspection.problems)
     if inspection.problems:
         print(inspection.text(), flush=True)
         first, *others = inspection.problems

@@ -18,7 +18,8 @@ def digest(result: Result, folder: Path) -> str:
     if summary["config"]["data"]["readings"] is None:
         text[0] += ", with simulated records and readings"
     if _known(errors["before"]) and _known(errors["after"]):
-        text.append(f"Held-out voltage error: {errors['before']:.4f} % before, {errors['after']:.4f} % after")
+        what = "Held-out voltage error" if summary["data"]["held_out_days"] else "Voltage error on the training days"
+        text.append(f"{what}: {errors['before']:.4f} % before, {errors['after']:.4f} % after")
     kept = summary["verdict"] == "kept_gis"
     text.append(f"Verdict: kept_gis. {summary['reason']}" if kept else f"Verdict: {summary['verdict']}")
     if scores := summary.get("scores"):
@@ -29,7 +30,7 @@ def digest(result: Result, folder: Path) -> str:
     flagged = result.meters[result.meters["flag"].fillna("") != ""]
     text += [f"Meters flagged {flag}: {name_some(rows['meter'], 5)}" for flag, rows in flagged.groupby("flag")]
     text += [f"Warning: {warning}" for warning in summary["warnings"]]
-    return "\n".join([*text, f"Saved in {folder}: calibrated.dss, lines.csv, meters.csv, summary.json and more"])
+    return "\n".join([*text, f"Saved in {folder}: report.html (read this first), calibrated.dss, lines.csv and more"])
 
 
 def table_row(summary: dict[str, Any]) -> dict[str, Any]:

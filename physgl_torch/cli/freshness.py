@@ -3,7 +3,7 @@
 import hashlib
 import json
 import os
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +11,6 @@ from physgl_torch.cli.compose import Config
 from physgl_torch.cli.inputs import input_files, named_feeder
 from physgl_torch.cli.paths import as_path
 from physgl_torch.feeder.network import Feeder
-from physgl_torch.feeder.syntax import tokens
 
 _INCIDENTAL = {"output", "resume", "progress", "memory_gib", "table", "cluster"}  # these do not change a result
 
@@ -39,13 +38,5 @@ def stamps(files: Iterable[Path]) -> dict[str, dict[str, int]]:
 
 
 def model_digest(feeder: Feeder) -> str:
-    """A fingerprint of the commands in the master and in all that it redirects to, and of the files that they read."""
-    return hashlib.sha256(json.dumps([feeder.script, stamps(_data_files(feeder.script))]).encode()).hexdigest()
-
-
-def _data_files(script: Iterable[str]) -> Iterator[Path]:
-    """A script names them by absolute paths: `Buscoords PATH`, `csvfile=PATH` or `rmatrix=(file=PATH)`."""
-    for command in script:
-        if "file" in command.lower() or command.startswith(("Buscoords ", "Latlongcoords ")):
-            parts = (part for token in tokens(command) for part in (token, *tokens(token.value)))
-            yield from (path for part in parts if (path := Path(part.value)).is_absolute())
+    """A fingerprint of the commands in the master and in all that it redirects to."""
+    return hashlib.sha256(json.dumps(feeder.script).encode()).hexdigest()

@@ -8,6 +8,7 @@ from physgl_torch.cli.compose import Config
 from physgl_torch.cli.objects import build, checked
 from physgl_torch.cli.paths import as_path, matches
 from physgl_torch.errors import InputError
+from physgl_torch.feeder.flatten import model_files
 from physgl_torch.feeder.network import Feeder
 from physgl_torch.feeder.read import BUILT_IN, read_feeder
 from physgl_torch.readings.options import TABLES, TableOptions
@@ -50,7 +51,8 @@ def reader_arguments(config: Config) -> dict[str, Any]:
 
 
 def input_files(config: Config) -> list[Path]:
-    """Every file that the run reads, with folders and globs expanded: what no output may replace."""
+    """Every file that the run reads, with folders, globs and redirects followed: what no output may replace."""
     found = [match for path in tables(config).values() for match in matches(path)]
-    models = [as_path(name) for name in (config["feeder"], config["data"]["feeder"], config["truth"]) if name]
+    masters = [as_path(name) for name in (config["feeder"], config["data"]["feeder"], config["truth"]) if name]
+    models = [file for master in masters for file in model_files(master)]
     return [file for path in found for file in (path.rglob("*") if path.is_dir() else [path])] + models

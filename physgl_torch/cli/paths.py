@@ -2,8 +2,9 @@
 
 import os
 import shlex
-from glob import glob
 from pathlib import Path
+
+from physgl_torch.feeder.files import globbed
 
 
 def as_path(value: object) -> Path:
@@ -17,8 +18,5 @@ def resume_in(folder: Path) -> str:
 
 
 def matches(path: Path) -> list[Path]:
-    """The path itself if it exists, or else what it matches as a glob, by the table reader's rules."""
-    if os.path.lexists(path):
-        return [path]
-    found = (glob(pattern, recursive=True) for pattern in (str(path).replace("[", "[[]"), str(path)))  # noqa: PTH207
-    return [Path(match) for match in next(filter(None, found), [])]
+    """The path itself if it exists, or else what it matches as a glob."""
+    return [path] if os.path.lexists(path) else globbed(path)

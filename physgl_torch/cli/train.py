@@ -22,6 +22,7 @@ from physgl_torch.estimation.result import Result
 from physgl_torch.estimation.store import check_output, checkpoint_for_run, latest_checkpoint, save_result
 from physgl_torch.feeder.network import Feeder
 from physgl_torch.feeder.read import read_feeder
+from physgl_torch.feeder.write import check_editable
 from physgl_torch.flow.device import pick_device
 from physgl_torch.readings.aligned import Readings
 from physgl_torch.readings.read import read_readings
@@ -109,6 +110,7 @@ def _case(config: Config, model: Feeder) -> tuple[Feeder, Readings, np.ndarray |
     """The records and readings; and, where they are known, the true impedances and the facts of the simulation."""
     arguments = reader_arguments(config)
     if "readings" in arguments:
+        check_editable(model)
         true_z_ohm = None if config["truth"] is None else _truth(as_path(config["truth"]), model)
         return model, read_readings(feeder=model, **arguments), true_z_ohm, {}
     case = simulate(model, build("simulation", config["simulation"]), seed=config["seed"])

@@ -17,6 +17,7 @@ from physgl_torch.estimation.journal import final_checkpoint
 from physgl_torch.estimation.publish import Writer, check_folder, publish, text_writer
 from physgl_torch.estimation.result import Result
 from physgl_torch.estimation.spreadsheet import write_table
+from physgl_torch.feeder.flatten import model_files
 from physgl_torch.feeder.write import calibrated_dss
 from physgl_torch.report.render import render_report
 
@@ -25,13 +26,14 @@ _UNFINISHED = "checkpoint.unfinished.pt"  # of a run in a folder that holds earl
 _LAST = ("report.html", "summary.json")  # which tell of the others
 _ALWAYS = ("calibrated.dss", "lines.csv", "meters.csv", "history.csv", _CHECKPOINT, *_LAST)
 _SOMETIMES = ("phases.dss", "controls.csv")
-_MARKS = {"meters.csv": b"rmse_gis_volt", "report.html": b'content="physgl-torch"'}  # near the start of ours
+# What stands near the start of our own files.
+_MARKS = {"lines.csv": b"r_gis_ohm", "meters.csv": b"rmse_gis_volt", "report.html": b'content="physgl-torch"'}
 
 
 def save_result(result: Result, folder: str | PathLike[str], inputs: Iterable[Path] = ()) -> None:
-    """Write all of a run's files or none. Neither the feeder's master file nor any of `inputs` is overwritten."""
+    """Write all of a run's files or none. No file of the feeder's model, and none of `inputs`, is overwritten."""
     folder = Path(folder)
-    inputs = [result.feeder.master, *inputs]
+    inputs = [*model_files(result.feeder.master), *inputs]
     writers = _writers(result)
     files = [*writers, *_LAST]
     check_folder(folder, files, inputs)
@@ -48,7 +50,7 @@ def save_result(result: Result, folder: str | PathLike[str], inputs: Iterable[Pa
 def check_output(folder: Path, inputs: Iterable[Path] = ()) -> None:
     """Refuse a folder that a result cannot go into. Worth calling before a long run."""
     check_folder(folder, _ALWAYS + _SOMETIMES, inputs)
-    _check_earlier(folder, _ALWAYS)
+    _check_earlier(folder, _ALWAYS + _SOMETIMES)
 
 
 def _check_earlier(folder: Path, names: Iterable[str]) -> None:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from physgl_torch.feeder.network import Control, Element, Line, Load
-from physgl_torch.feeder.script import Engine
+from physgl_torch.feeder.syntax import Engine
 
 _PASSIVE = {"line", "transformer", "autotrans", "capacitor", "reactor", "fault", "gictransformer"}
 # These watch or command other elements and carry no current themselves.

@@ -1,6 +1,7 @@
 """Files that were named and saved on another system: finding them, and telling their encoding."""
 
 import codecs
+import glob
 import unicodedata
 from pathlib import Path
 
@@ -25,6 +26,13 @@ def marked_encoding(head: bytes) -> str | None:
     if max(even, odd) > len(head[:400]) / 4 and not min(even, odd):
         return "utf-16-be" if even else "utf-16-le"
     return None
+
+
+def globbed(path: Path) -> list[Path]:
+    """What the path matches as a glob. Brackets are first taken as part of a name, as in `export [2025]/*.csv`."""
+    patterns = (str(path).replace("[", "[[]"), str(path))
+    found = (glob.glob(pattern, recursive=True) for pattern in patterns)  # noqa: PTH207
+    return [Path(match) for match in next(filter(None, found), [])]
 
 
 def locate(reference: str, folder: Path) -> Path | None:

@@ -1,6 +1,8 @@
 """A master file and all that it redirects to, as the commands that build its model and do nothing else."""
 
+import os
 import re
+from contextlib import suppress
 from pathlib import Path
 from typing import NamedTuple
 
@@ -73,6 +75,15 @@ def flatten(master: Path) -> tuple[list[Command], list[str]]:
     return reader.commands, warnings
 
 
+def model_files(master: Path) -> list[Path]:
+    """The master and every file that it reads, as far as they can be followed. Loading the model reports the rest."""
+    reader = _Reader(master.absolute().parent)
+    if os.path.isfile(master):  # noqa: PTH113 (Path.is_file raises on a name that is too long)
+        with suppress(InputError):
+            reader.read(master, ())
+    return [master, *reader.found]
+
+
 class _Reader:
     """Follows the files as OpenDSS would, keeping track of the state that decides what a line means."""
 
@@ -80,6 +91,7 @@ class _Reader:
         self.commands: list[Command] = []
         self.warnings: list[str] = []
         self.left_out: dict[str, None] = {}  # the first of each kind, in order
+        self.found: dict[Path, None] = {}  # every file that a command names
         self.folder = folder
         self.kind = ""  # the class of the element that `~` continues
         self.snapshot = True
@@ -159,6 +171,7 @@ class _Reader:
             if (path := locate(spelling, self.folder)) and path.is_file():
                 if re.match(r"[A-Za-z]:|\\", name) and not Path(name).is_file():
                     self.warnings.append(f"{name} is not on this computer; {path} is read in its place.")
+                self.found[path] = None
                 return path
         raise InputError(f'there is no file "{name}" in {self.folder}. Correct the name, in quotes if it has spaces.')
 

@@ -15,7 +15,8 @@ from physgl_torch.errors import InputError, name_some
 from physgl_torch.feeder.elements import read_controls, read_loads, read_network
 from physgl_torch.feeder.graph import admittance, restrict
 from physgl_torch.feeder.network import Element, Feeder, Line
-from physgl_torch.feeder.script import Engine, Script, load_model
+from physgl_torch.feeder.script import PATIENT, Script, load_model, unsettled
+from physgl_torch.feeder.syntax import Engine
 
 BUILT_IN = {path.stem: path for path in sorted(Path(__file__).with_name("builtin").glob("*.dss"))}
 MAX_NODES = 500_000
@@ -52,11 +53,11 @@ def _snapshot(engine: Engine, path: Path) -> list[str]:
         raise InputError(f"{path}: {engine.Circuit.NumNodes():,} nodes is past the limit of {MAX_NODES:,}.")
     if engine.Solution.Mode() != 0:
         engine("Set mode=snapshot")
-    engine("Set maxiterations=200 maxcontroliter=200")
+    engine(PATIENT)
     try:
         engine("Solve")
     except DSSException as error:
-        if "control iterations" not in str(error).lower():
+        if not unsettled(error):
             raise
         engine("Set controlmode=off\nSolve")
         return [f"{path.name}: its controls do not settle; taps and capacitors start where OpenDSS stopped."]

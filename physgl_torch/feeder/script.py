@@ -11,8 +11,6 @@ from physgl_torch.errors import InputError
 from physgl_torch.feeder.flatten import flatten
 from physgl_torch.feeder.syntax import Engine, new_engine
 
-__all__ = ["PATIENT", "Engine", "Script", "load_model", "rebuilt", "unsettled"]
-
 PATIENT = "Set maxiterations=200 maxcontroliter=200"
 
 

@@ -1,12 +1,14 @@
 """A feeder's model with other line impedances, as the text of one DSS file."""
 
+import re
+
 import numpy as np
 from opendssdirect import DSSException
 
 from physgl_torch.errors import InputError, name_some
 from physgl_torch.feeder.network import Feeder, Line
-from physgl_torch.feeder.script import PATIENT, Engine, rebuilt, unsettled
-from physgl_torch.feeder.syntax import quoted
+from physgl_torch.feeder.script import PATIENT, rebuilt, unsettled
+from physgl_torch.feeder.syntax import Engine, quoted
 
 _LENGTH_UNITS = ("none", "mi", "kft", "km", "m", "ft", "in", "cm", "mm")
 _SAME = 1e-11  # relative; inverting a primitive matrix leaves about 1e-15
@@ -32,9 +34,14 @@ def calibrated_dss(feeder: Feeder, z_ohm: np.ndarray, title: str | None = None) 
             engine.Solution.BuildYMatrix(2, False)
             failed = name_some(line.name for line in changed if not _has(engine, line, _WRITTEN))
         except DSSException as error:
-            failed = " ".join(str(error).split())
+            cause = " ".join(str(error).split())
+            failed = name_some(re.findall(r'Line "(.+?)"', cause)) or cause
     if failed:
-        raise InputError(f"{feeder.master}: OpenDSS does not take the new impedances of these lines: {failed}")
+        raise InputError(
+            f"{feeder.master}: OpenDSS does not take the new impedances of these lines: {failed}\n"
+            "If their geometry is copied with like= and then reduced, write it out in full. "
+            "Otherwise give them a line code."
+        )
     heading = title or f"{feeder.master.name}, with the series impedances of its lines set by physgl-torch"
     parts = [
         [f"! {row}" for row in heading.splitlines()],
@@ -43,6 +50,11 @@ def calibrated_dss(feeder: Feeder, z_ohm: np.ndarray, title: str | None = None) 
         [f"! Series impedances of {len(edits)} of {len(lines)} lines; lengths and capacitances are kept.", *edits],
     ]
     return "\n\n".join("\n".join(part) for part in parts) + "\n"
+
+
+def check_editable(feeder: Feeder) -> None:
+    """Refuse a model whose lines could not be written with other impedances. Worth calling before a long run."""
+    calibrated_dss(feeder, 1.1 * feeder.entries.z_ohm)
 
 
 def _snapshot(engine: Engine) -> list[str]:

@@ -126,5 +126,10 @@ def _describe(metered: Metered, feeder: Feeder, notes: Notes) -> None:
     )
     if not heard.all():
         notes.facts.append(f"meters with no readings: {name_some(np.array(meters.names)[~heard])}")
+    if silent := [meters.names[k] for k in np.flatnonzero(~heard) if meters.load[k] in covered]:
+        notes.warnings.append(
+            f"{metered.name}: {len(silent)} meter(s) have no readings, so their loads have only the power of their "
+            f"other meters: {name_some(silent)}."
+        )
     if dark := [load for k, load in enumerate(feeder.load_names) if k not in covered]:
         notes.facts.append(f"{len(dark)} load(s) have no meter: {name_some(dark)}")

@@ -1,7 +1,6 @@
 """A path, folder, glob or DataFrame as the sheets that it holds."""
 
 import bz2
-import glob
 import gzip
 import lzma
 import os
@@ -19,6 +18,7 @@ import pandas as pd
 import pyarrow as pa
 
 from physgl_torch.errors import InputError
+from physgl_torch.feeder.files import globbed
 from physgl_torch.readings import sheet
 from physgl_torch.readings.headers import trimmed
 from physgl_torch.readings.schema import Schema
@@ -79,10 +79,7 @@ def _paths(table: str | os.PathLike[str], schema: Schema) -> list[Path]:
         found = [inner for inner in path.rglob("*") if _is_table(inner.relative_to(path)) and inner.is_file()]
         cause = "holds no CSV, Parquet or xlsx file"
     else:
-        # Brackets are first taken as part of a name, as in `export [2025]/*.csv`.
-        patterns = (str(path).replace("[", "[[]"), str(path))
-        matches = next((names for pattern in patterns if (names := glob.glob(pattern, recursive=True))), [])  # noqa: PTH207
-        found = [match for match in map(Path, matches) if match.is_file() and not match.name.startswith("~$")]
+        found = [match for match in globbed(path) if match.is_file() and not match.name.startswith("~$")]
         cause = "matches no file" if set("*?") & set(str(path)) else "no such file"
     if not found:
         raise InputError(f"{table}: {cause}. Check data.{schema.kind.name}=.")

@@ -8,6 +8,7 @@ import pandas as pd
 
 from physgl_torch.errors import InputError
 from physgl_torch.estimation.publish import Writer, check_folder, publish, text_writer
+from physgl_torch.feeder.flatten import model_files
 from physgl_torch.feeder.write import calibrated_dss
 from physgl_torch.readings.aligned import Boundary, Readings
 from physgl_torch.study.simulate import WRONG_TITLE, Case
@@ -46,7 +47,7 @@ def save_case(case: Case, folder: Path) -> dict[str, Path]:
 def _check(folder: Path, master: Path) -> None:
     """Real models and readings often bear these very names, so only an earlier simulated case is replaced."""
     names = (_MASTER, TRUTH, *_TABLES)
-    check_folder(folder, names, [master])
+    check_folder(folder, names, model_files(master))
     if (folder / _MASTER).exists() and (folder / _MASTER).read_bytes().startswith(f"! {WRONG_TITLE}".encode()):
         return
     if taken := [folder / name for name in names if (folder / name).exists()]:

@@ -5,7 +5,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
-from physgl_torch.cli.freshness import model_digest
+from physgl_torch.cli.freshness import stamps
+from physgl_torch.feeder.flatten import model_files
 from physgl_torch.feeder.read import read_feeder
 
 FLEET = ["fleet", "table=in/feeders.csv", "output=out", "estimator.max_rounds=1"]
@@ -84,8 +85,8 @@ def test_a_model_has_changed_if_a_file_of_numbers_that_it_reads_has(case, tmp_pa
     digests = []
     for text in ("1\n", "0.5\n"):
         numbers.write_text(text)
-        digests.append(model_digest(read_feeder(master)))
-    assert digests[0] != digests[1] == model_digest(read_feeder(master))
+        digests.append(stamps(model_files(master)))
+    assert digests[0] != digests[1] == stamps(model_files(master))
 
 
 def test_asking_for_a_cluster_without_dask_names_the_extra(physgl):

@@ -57,7 +57,7 @@ def test_with_no_inputs_paper37_is_simulated_and_scored_in_hydras_run_folder(phy
     assert after < before
     assert summary(folder)["scores"]["madr_improvement"] == pytest.approx(100 * (1 - after / before))
     assert f"MADR improvement: {100 * (1 - after / before):.1f} %" in call.out
-    assert str(folder) in call.out
+    assert f"{folder}: report.html" in call.out
     assert lines.loc[lines["change_percent"].abs().idxmax(), "line"] in call.out
 
 

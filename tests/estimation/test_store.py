@@ -61,7 +61,7 @@ def test_findings_of_an_earlier_run_go_and_the_users_files_stay(result, with_fin
     assert (tmp_path / "notes.txt").read_text() == "mine"
 
 
-@pytest.mark.parametrize("name", ["meters.csv", "controls.csv", "phases.dss", "report.html"])
+@pytest.mark.parametrize("name", ["lines.csv", "meters.csv", "controls.csv", "phases.dss", "report.html"])
 def test_a_users_file_with_the_name_of_an_output_is_never_lost(with_findings, tmp_path, name):
     (tmp_path / name).write_text("mine")
     with pytest.raises(InputError, match=name):
@@ -83,6 +83,15 @@ def test_an_earlier_output_that_serves_as_input_is_kept(result, with_findings, t
     save_result(result, tmp_path, inputs=[tmp_path / "controls.csv"])
     result.save(tmp_path)
     assert (tmp_path / "controls.csv").exists()
+
+
+def test_a_file_that_the_master_redirects_to_is_never_overwritten(result, tmp_path):
+    result.save(tmp_path / "run")
+    before = contents(tmp_path / "run")
+    (tmp_path / "Master.dss").write_text("Redirect RUN\\Calibrated.dss\n")
+    with pytest.raises(InputError, match=r"calibrated\.dss: this input would be overwritten"):
+        replace(result, feeder=read_feeder(tmp_path / "Master.dss")).save(tmp_path / "run")
+    assert contents(tmp_path / "run") == before
 
 
 def test_formulas_become_text_and_ordinary_names_stay_as_they_are(result, tmp_path):
