@@ -75,7 +75,7 @@ class Study:
     seeds: int = 20
     steps: int = 2160
     max_epochs: int = 1000
-    noiseless37_epochs: int = 150  # on paper37 without noise, the loss goes on falling for very much longer
+    noiseless37_epochs: int = 80  # on paper37 without noise, the loss goes on falling for very much longer
 
     def run(self, folder: Path, device: str = "auto") -> pd.DataFrame:
         """One row for each run and method. Whatever `folder` holds of the same study is not done again."""
