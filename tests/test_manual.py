@@ -69,6 +69,8 @@ def workplace(inputs, tmp_path, monkeypatch):
             for group, limits in MOST.items():
                 config[group] |= {key: min(config[group][key], limits[key]) for key in limits.keys() & config[group]}
             config["cluster"]["workers"] = 0
+            if not any([config["feeder"], config["data"]["feeder"], config["table"], config["simulation"]["cuts"]]):
+                config["feeder"] = "paper13"
             return run(config, *rest)
 
         return call

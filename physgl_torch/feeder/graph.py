@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.csgraph import breadth_first_order
+from scipy.sparse.linalg import SuperLU, splu
 
 from physgl_torch.feeder.network import Element, Feeder, Line
 
@@ -35,6 +36,13 @@ def admittance(lines: Sequence[Line], elements: Sequence[Element], nodes: int) -
         blocks.append((line.nodes, y))
     _, row, col, value = stamps(blocks)
     return sp.csr_array((value, (row, col)), (nodes, nodes))
+
+
+def factorised(feeder: Feeder) -> tuple[sp.csr_array, np.ndarray, SuperLU]:
+    """The admittance matrix, the nodes that the source leaves free, and the factors of the matrix among those."""
+    y = admittance(feeder.lines, feeder.elements, len(feeder.node_bus))
+    free = np.setdiff1d(np.arange(len(feeder.node_bus)), feeder.source_nodes)
+    return y, free, splu(y[free][:, free].tocsc())
 
 
 def buses_of(feeder: Feeder) -> list[list[int]]:

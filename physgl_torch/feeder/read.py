@@ -9,11 +9,10 @@ import numpy as np
 import scipy.sparse as sp
 from opendssdirect import DSSException
 from scipy.sparse.csgraph import connected_components
-from scipy.sparse.linalg import splu
 
 from physgl_torch.errors import InputError, name_some
 from physgl_torch.feeder.elements import read_controls, read_loads, read_network
-from physgl_torch.feeder.graph import admittance, restrict
+from physgl_torch.feeder.graph import admittance, factorised, restrict
 from physgl_torch.feeder.network import Element, Feeder, Line
 from physgl_torch.feeder.script import PATIENT, Script, load_model, unsettled
 from physgl_torch.feeder.syntax import Engine
@@ -196,13 +195,12 @@ def _unmodelled(path: Path, names: list[str]) -> list[str]:
 
 def _no_load(feeder: Feeder) -> np.ndarray:
     volts = feeder.no_load_volts.copy()
-    y = admittance(feeder.lines, feeder.elements, len(volts))
-    free = np.setdiff1d(np.arange(len(volts)), feeder.source_nodes)
     try:
-        volts[free] = splu(y[free][:, free].tocsc()).solve(-y[free][:, feeder.source_nodes] @ feeder.source_volts)
+        y, free, factors = factorised(feeder)
     except RuntimeError:
         raise InputError(
             f"{feeder.master}: part of the network floats, with no path to ground or to the source.\n"
             "Ground it, or give its transformer a ppm_antifloat above zero."
         ) from None
+    volts[free] = factors.solve(-y[free][:, feeder.source_nodes] @ feeder.source_volts)
     return volts

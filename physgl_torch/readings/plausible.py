@@ -1,10 +1,9 @@
 """Whether metered power is of a size that the feeder could carry."""
 
 import numpy as np
-from scipy.sparse.linalg import splu
 
 from physgl_torch.errors import InputError, name_some
-from physgl_torch.feeder.graph import admittance
+from physgl_torch.feeder.graph import factorised
 from physgl_torch.feeder.network import Feeder
 from physgl_torch.readings.grid import Grid
 from physgl_torch.readings.headers import UNITS
@@ -91,7 +90,6 @@ def _drop(feeder: Feeder, loads: np.ndarray, kw: np.ndarray) -> float:
     drawn, change = np.zeros((2, len(volts)), complex)
     np.add.at(drawn, ports[:, 0], current)
     np.add.at(drawn, ports[:, 1], -current)
-    free = np.setdiff1d(np.arange(len(volts) - 1), feeder.source_nodes)
-    y = admittance(feeder.lines, feeder.elements, len(volts) - 1)
-    change[free] = splu(y[free][:, free].tocsc()).solve(drawn[free])
+    _, free, factors = factorised(feeder)
+    change[free] = factors.solve(drawn[free])
     return float(np.abs((change[ports[:, 0]] - change[ports[:, 1]]) / across).max())

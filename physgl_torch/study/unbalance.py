@@ -3,10 +3,9 @@
 from collections.abc import Callable
 
 import numpy as np
-from scipy.sparse.linalg import splu
 
 from physgl_torch.errors import InputError
-from physgl_torch.feeder.graph import admittance
+from physgl_torch.feeder.graph import factorised
 from physgl_torch.feeder.network import Feeder
 from physgl_torch.study.scores import unbalance_level
 
@@ -47,10 +46,9 @@ def unbalancing_weights(feeder: Feeder, level: float, source_amps: Callable[[np.
 def _phase_shares(feeder: Feeder) -> np.ndarray:
     """(loads, 3) the part of each load's current that each phase of the source carries, through any transformers."""
     nodes = len(feeder.node_bus)
-    y = admittance(feeder.lines, feeder.elements, nodes)
-    free = np.setdiff1d(np.arange(nodes), feeder.source_nodes)
+    y, free, factors = factorised(feeder)
     transfer = np.zeros((nodes + 1, 3), complex)  # source amps for one amp drawn at a node; the last row is ground
     transfer[feeder.source_nodes] = np.eye(3)
-    transfer[free] = -splu(y[free][:, free].T.tocsc()).solve(y[feeder.source_nodes][:, free].T.toarray())
+    transfer[free] = -factors.solve(y[feeder.source_nodes][:, free].T.toarray(), trans="T")
     amps = np.array([np.abs(transfer[load.ports[:, 0]] - transfer[load.ports[:, 1]]).sum(0) for load in feeder.loads])
     return amps / amps.sum(axis=1, keepdims=True)
