@@ -44,9 +44,9 @@ def town(blocks=3):
         "New Line.breaker bus1=post bus2=b0 switch=yes",
     ]
     for k in range(1, blocks + 1):
-        phase = k % 3 + 1
+        phase, code = k % 3 + 1, ("open3", "cable3")[k % 2]
         rows += [
-            f"New Line.main{k} bus1=b{k - 1} bus2=b{k} linecode={('open3', 'cable3')[k % 2]} length={3 / blocks} units=km",
+            f"New Line.main{k} bus1=b{k - 1} bus2=b{k} linecode={code} length={3 / blocks} units=km",
             f"New Load.shop{k} bus1=b{k} phases=3 conn={('wye', 'delta')[k % 2]} kv=11 kw={500 / blocks}",
             f"New Load.pump{k} bus1=b{k}.{phase}.{phase % 3 + 1} phases=1 conn=delta kv=11 kw={300 / blocks}",
             f"New Line.spur{k} bus1=b{k}.{phase} bus2=s{k}.{phase} linecode=spur1 length=.8 units=km",

@@ -69,7 +69,7 @@ class _Expansion:
         return (self.directions.total(self.mean_drop @ point.sensitivities(weights).sub_(a)) for point in self.points)
 
     def product(self) -> Tensor:
-        """Σ_t Jᵀ J: (aᵀ a) ∘ (Iᵀ I) summed over terms, and for each swing Bᵀ X + Xᵀ B, with X = Σ_t φ (a I + φ B / 2)."""
+        """Σ_t Jᵀ J: (aᵀ a) ∘ (Iᵀ I) summed over terms, plus Bᵀ X + Xᵀ B with X = Σ_t φ (a I + φ B / 2)."""
         linear, directions, line = self.linear, self.directions, self.directions.term_line
         current_gram, swung = _Gram(line, directions.right), self.swings.new_zeros(())
         for some, current in _currents(linear, self.steps, self.misfit.differences):

@@ -12,7 +12,7 @@ from physgl_torch.estimation.noise import Likelihood, Noise, fit_likelihood
 from physgl_torch.estimation.problem import Context, Problem, set_impedances
 from physgl_torch.estimation.rephase import best_phases
 from physgl_torch.estimation.switching import infer_positions
-from physgl_torch.feeder.spurs import Spur, find_spurs, moved
+from physgl_torch.feeder.spurs import Spur, find_spurs, rephased
 from physgl_torch.flow.device import tensor
 from physgl_torch.flow.model import PowerFlowGNN
 from physgl_torch.flow.network_transition import NetworkTransition
@@ -78,12 +78,14 @@ class Diagnosis:
         steps = np.flatnonzero(follows if differences else chosen)
         free = [linear.nominal.new_zeros(len(linear.nominal), 0)]
         if not problem.source_measured:
-            free.append(linear.source_effect)
+            free.append(linear.source_effects.sum(1, keepdim=True))
         if (unknown := self.unknown_controls()).any():
             free.append(linear.control_effects[:, tensor(unknown, device)])
         measured = _series(tensor(problem.v_volt, device), steps, differences) / linear.nominal
         residual = measured - _series(volts.detach(), steps, differences) / linear.nominal
-        likelihood = fit_likelihood(noise, residual, tensor(follows[steps], device), torch.cat(free, 1))
+        likelihood = fit_likelihood(
+            noise, residual, tensor(follows[steps], device), torch.cat(free, 1), linear.source_effects
+        )
         return Misfit(steps, measured, 1 / linear.nominal, differences, torch.cat(free, 1), likelihood)
 
     def unknown_controls(self) -> np.ndarray:
@@ -122,7 +124,7 @@ class Diagnosis:
         """Take these findings into the problem."""
         feeder = self.problem.feeder
         if moves != self.problem.moves:
-            feeder = moved(self.recorded, self.problem.meter_load, [(self.spurs[k], choice) for k, choice in moves])
+            feeder = rephased(self.recorded, self.problem.meter_load, [(self.spurs[k], choice) for k, choice in moves])
             self.model = PowerFlowGNN(feeder, _ROUGH).to(self.context.device)
         self.problem = replace(self.problem, feeder=feeder, moves=moves, positions=positions, resolved=resolved)
 

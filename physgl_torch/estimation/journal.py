@@ -8,6 +8,7 @@ import threading
 import time
 from collections.abc import Callable, Iterable
 from concurrent.futures import CancelledError
+from contextlib import suppress
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -122,12 +123,17 @@ class Journal:
         states = io.BytesIO()
         torch.save({**self._restored, **self._states}, states)
         packed = np.frombuffer(states.getbuffer(), np.uint8)
-        path.parent.mkdir(parents=True, exist_ok=True)
-        draft = path.with_name(f".{path.name}.part")
         # torch.load checks no sums, so the states go in as bytes with a digest of their own.
-        with draft.open("wb") as file:
-            torch.save({**self._header, "states": tensor(packed), "digest": digest([packed])}, file)
-        draft.replace(path)
+        content, draft = io.BytesIO(), path.with_name(f".{path.name}.part")
+        torch.save({**self._header, "states": tensor(packed), "digest": digest([packed])}, content)
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            draft.write_bytes(content.getbuffer())
+            draft.replace(path)
+        except OSError as error:  # the run itself can go on, and the last checkpoint stays whole
+            log.warning("%s: the checkpoint was not saved (%s). The run goes on without it.", path, error.strerror)
+            with suppress(OSError):
+                draft.unlink()
         self._written[0] = time.monotonic()
 
     def _read(self, path: Path) -> dict[str, dict[str, Any]]:

@@ -79,11 +79,11 @@ class Linearisation:
 
     @cached_property
     @torch.no_grad()
-    def source_effect(self) -> Tensor:
-        """(meters, 1) change for one per unit more at the source."""
+    def source_effects(self) -> Tensor:
+        """(meters, 3) change for one per unit more on each phase of the source."""
         p, q, source = self.mean
-        volts = self.model(p, q, torch.cat([source * 1.001, source])) / self.nominal
-        return (volts[:1] - volts[1:]).T / 0.001
+        volts = self.model(p, q, source * (1 + 0.001 * torch.eye(4, 3, dtype=p.dtype, device=p.device))) / self.nominal
+        return (volts[:3] - volts[3]).T / 0.001
 
     @cached_property
     @torch.no_grad()

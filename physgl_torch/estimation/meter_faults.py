@@ -65,7 +65,8 @@ def reversed_meters(problem: Problem, p: np.ndarray, device: torch.device | str)
     Only the part of a meter's power that the other meters do not share is used, so that wrong impedances
     upstream do not count.
     """
-    suspects = np.flatnonzero((p < 0).sum(0) > _EXPORTS * np.isfinite(p).sum(0))
+    noise = 0.01 * np.fmax.reduce(np.abs(p), initial=0)  # an empty house reads a hair either side of zero
+    suspects = np.flatnonzero((p < -noise).sum(0) > _EXPORTS * np.isfinite(p).sum(0))
     if not len(suspects) or len(p) < 48:
         return suspects[:0]
     steps = some_steps(len(p), 2160)

@@ -105,10 +105,11 @@ class Likelihood:
         return kept * (share.sqrt() / self.std)[:, None]
 
 
-def fit_likelihood(noise: Noise, residual: Tensor, follows: Tensor, free: Tensor) -> Likelihood:
+def fit_likelihood(noise: Noise, residual: Tensor, follows: Tensor, free: Tensor, usual: Tensor) -> Likelihood:
     """Fit to (steps, meters) residuals with NaN in gaps.
 
     `free` is (meters, count): directions in which anything may happen at each step, such as an unknown tap's.
+    `usual` holds directions in which common factors are to be expected: those of the source's error.
     """
     read = residual.isfinite()
     centre, std = robust_centre(residual)
@@ -122,6 +123,7 @@ def fit_likelihood(noise: Noise, residual: Tensor, follows: Tensor, free: Tensor
         offset = filled.mean(0)
         values -= offset
         std, loadings, basis = _factorise(filled.sub_(offset), valid, std, basis, most)
+        loadings = _aligned(loadings, torch.cat([usual, free], 1) * (valid.any(0) / std)[:, None], len(values))
         both = torch.cat([loadings, _FREE * torch.nn.functional.normalize(free / std[:, None], dim=0)], 1)
         scores = factor_scores(values * valid / std, valid, both)
         common = scores @ (both * std[:, None]).T
@@ -169,6 +171,18 @@ def _factorise(filled: Tensor, valid: Tensor, std: Tensor, basis: Tensor, most: 
     if not most:
         std = _own_deviation(total, share, seen)
     return std, factors / std[:, None], basis
+
+
+def _aligned(loadings: Tensor, known: Tensor, steps: int) -> Tensor:
+    """The loadings, less what lies outside the known directions and is no more than sampling error.
+
+    With about as many meters as steps, an estimated factor misses its true direction by enough to let the error
+    that it should absorb pass for information, and the estimate would creep towards its optimum.
+    """
+    vectors, sizes, _ = torch.linalg.svd(torch.nn.functional.normalize(known, dim=0), full_matrices=False)
+    vectors = vectors * (sizes > 1e-6)
+    left, sizes, right = torch.linalg.svd(loadings - vectors @ (vectors.T @ loadings), full_matrices=False)
+    return loadings - (left * sizes * (sizes.square() < 2 * len(loadings) / steps)) @ right
 
 
 def _own_deviation(variance: Tensor, share: Tensor, seen: Tensor) -> Tensor:

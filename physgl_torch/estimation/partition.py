@@ -176,6 +176,7 @@ def _part(
         q_kvar=np.hstack([readings.q_kvar[:, meters], *(kva.imag for _, kva, _ in sinks)]),
         v_volt=np.hstack([readings.v_volt[:, meters], *(volts for _, _, volts in sinks)]),
         source_volts=readings.source_volts if source is None else source.boundary.volts,
+        source_angles_measured=readings.source_angles_measured or source is not None,
         positions=None if readings.positions is None or not controls else readings.positions[:, controls],
     )
     small = replace(small, loads=(*small.loads, *pseudo), meter_nodes=np.array([*small.meter_nodes, *pseudo_pairs]))

@@ -31,19 +31,37 @@ from physgl_torch.flow.device import pick_device, tensor
 from physgl_torch.flow.transition import Transition
 from physgl_torch.readings.aligned import Readings
 
-Case = tuple[Feeder, Readings]
+Inputs = tuple[Feeder, Readings]
 
 
-def estimate(feeder: Feeder, readings: Readings, *, seed: int = 0, **choices: Any) -> Result:
+def estimate(
+    feeder: Feeder,
+    readings: Readings,
+    *,
+    estimator: Estimator | None = None,
+    prior: Prior | None = None,
+    noise: Noise | None = None,
+    faults: Faults | None = None,
+    transition: Transition | str | None = None,
+    holdout: float = 0.2,
+    device: str | torch.device = "auto",
+    seed: int = 0,
+    memory_gib: float | None = None,
+    journal: Journal | None = None,
+    executor: Executor | None = None,
+) -> Result:
     """Estimate the series impedance of every line, with error bars, and test the result on held-out days.
 
-    The keywords are those of `estimate_many`; by default, those of `physgl train`.
+    The defaults are those of `physgl train`. `holdout` is the share of days that test the result. Readings with
+    boundaries are fitted in partitions, on `executor` or else on threads.
     """
-    return estimate_many([(feeder, readings)], seeds=[seed], **choices)[0]
+    choices: dict[str, Any] = {"estimator": estimator, "prior": prior, "noise": noise, "faults": faults}
+    choices |= {"transition": transition, "holdout": holdout, "device": device, "memory_gib": memory_gib}
+    return estimate_many([(feeder, readings)], seeds=[seed], journal=journal, executor=executor, **choices)[0]
 
 
 def estimate_many(
-    cases: Sequence[Case],
+    cases: Sequence[Inputs],
     *,
     seeds: Sequence[int] | None = None,
     estimator: Estimator | None = None,
@@ -60,8 +78,7 @@ def estimate_many(
     """Independent runs, each with the result that it would have alone.
 
     Cases that differ only in their records and readings train together, as many at a time as fit in `memory_gib`
-    (by default, half of what is free). `holdout` is the share of days that test the result. Readings with boundaries
-    are fitted in partitions, on `executor` or else on threads.
+    (by default, half of what is free). The other keywords are those of `estimate`.
     """
     seeds = [0] * len(cases) if seeds is None else seeds
     if len(seeds) != len(cases):
@@ -105,7 +122,7 @@ def _check_match(feeder: Feeder, readings: Readings) -> None:
         raise InputError(f"These readings were read for another feeder than {feeder}. Read them again with it.")
 
 
-def _contents(cases: Sequence[Case]) -> Iterator[Any]:
+def _contents(cases: Sequence[Inputs]) -> Iterator[Any]:
     for feeder, readings in cases:
         yield from (feeder.entries.z_ohm, readings.p_kw, readings.q_kvar, readings.v_volt, readings.source_volts)
         yield from (readings.times.asi8, readings.meter_nodes, readings.positions, len(readings.boundaries))
@@ -119,7 +136,7 @@ def _wiring(feeder: Feeder) -> str:
 
 
 def _batches(
-    cases: Sequence[Case], estimator: Estimator, context: Context, memory_gib: float | None
+    cases: Sequence[Inputs], estimator: Estimator, context: Context, memory_gib: float | None
 ) -> list[list[int]]:
     alike: dict[tuple, list[int]] = {}
     for k, (feeder, readings) in enumerate(cases):
@@ -135,7 +152,7 @@ def _batches(
 
 
 def _estimate(
-    cases: list[Case],
+    cases: list[Inputs],
     seeds: list[int],
     estimator: Estimator,
     context: Context,
@@ -177,7 +194,7 @@ def _estimate(
 
 
 def _screen(
-    cases: list[Case], seeds: list[int], context: Context, holdout: float
+    cases: list[Inputs], seeds: list[int], context: Context, holdout: float
 ) -> tuple[list[Problem], list[str | None]]:
     problems = [
         screen(*case, context.faults, holdout, seed, context.device) for case, seed in zip(cases, seeds, strict=True)
@@ -185,7 +202,9 @@ def _screen(
     return problems, [why_hopeless(problem, readings) for problem, (_, readings) in zip(problems, cases, strict=True)]
 
 
-def _fit_part(cases: list[Case], seeds: list[int], estimator: Estimator, context: Context, holdout: float) -> list[Fit]:
+def _fit_part(
+    cases: list[Inputs], seeds: list[int], estimator: Estimator, context: Context, holdout: float
+) -> list[Fit]:
     return _fit(*_screen(cases, seeds, context, holdout), estimator, context)
 
 

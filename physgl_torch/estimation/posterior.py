@@ -21,7 +21,7 @@ from physgl_torch.estimation.problem import Uncertainty
 from physgl_torch.estimation.variances import Variances
 
 _LEARNING_WORK = 2e10  # the cube of the number of coordinates, times the updates of the variances in one round
-_UNSURE = 0.5  # the most of a step that may rest on missed curvature, in squared standard errors for each parameter
+_UNSURE = 0.1  # the most of a step that may rest on missed curvature, in squared standard errors for each parameter
 
 
 class Posterior:

@@ -60,17 +60,19 @@ class Prior:
 
     locked: tuple[str, ...] = ()
 
+    @property
+    def _locked_names(self) -> list[str]:
+        given = [self.locked] if isinstance(self.locked, str) else self.locked
+        return [str(name).strip().lower().removeprefix("line.") for name in given]
+
     def is_locked(self, feeder: Feeder) -> np.ndarray:
         """(lines,) mask."""
-        given = [self.locked] if isinstance(self.locked, str) else self.locked
-        names = {str(name).strip().lower().removeprefix("line.") for name in given}
-        return np.array([line.name in names for line in feeder.lines])
+        return np.isin(feeder.line_names, np.array(self._locked_names, str))
 
     def check(self, feeder: Feeder) -> None:
         """Refuse locks on lines that the feeder lacks."""
         known = {*feeder.line_names, *(element.name.removeprefix("line.") for element in feeder.elements)}
-        given = [self.locked] if isinstance(self.locked, str) else self.locked
-        if unknown := [name for name in given if str(name).strip().lower().removeprefix("line.") not in known]:
+        if unknown := [name for name in self._locked_names if name not in known]:
             raise InputError(f"prior.locked names lines that {feeder.master.name} lacks: {name_some(unknown)}.")
 
     def causes(self, feeder: Feeder, blocks: Blocks) -> Causes:

@@ -31,7 +31,7 @@ class Problem:
     guessed: np.ndarray  # (steps, loads) where the power stands in for a missing reading
     v_volt: np.ndarray  # (steps, meters), NaN where missing or rejected
     source_volts: np.ndarray  # (steps, 3) complex
-    source_measured: bool  # if not, `source_volts` is the model's own, at every step
+    source_measured: bool  # if not, `source_volts` is what the model's own substation would give
     follows: np.ndarray  # (steps,) whether a step comes one interval after the one before
     held_out: np.ndarray  # (steps,) kept back, to test the result
     positions: np.ndarray | None = None  # (steps, controls) whole numbers; None while no control moves

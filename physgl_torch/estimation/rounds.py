@@ -31,7 +31,6 @@ class _Run:
     key: str
     tested: Tensor | None = None  # the estimate from the training days, once it is made
     history: list[tuple[str, int, float]] = field(default_factory=list)
-    converged: bool = True
     revised: bool = False  # by the last review
     last_theta: Tensor | None = None
     fit: Fit | None = None
@@ -41,7 +40,7 @@ class _Run:
         return self.inference.diagnosis.problem
 
     def state(self) -> dict[str, Any]:
-        own = {name: getattr(self, name) for name in ("tested", "history", "converged", "last_theta")}
+        own = {name: getattr(self, name) for name in ("tested", "history", "last_theta")}
         return {"own": own, "inference": self.inference.state()}
 
     def restore(self, state: dict[str, Any]) -> None:
@@ -104,8 +103,8 @@ class Rounds:
                 self._step(run, misfit, gradient, own)
 
     def _step(self, run: _Run, misfit: Misfit, gradient: Tensor, volts: Tensor) -> None:
-        inference, testing = run.inference, run.tested is None
-        stage = "training days" if testing and run.problem.held_out.any() else "all days"
+        inference = run.inference
+        stage = "training days" if run.tested is None and run.problem.held_out.any() else "all days"
         error = misfit.likelihood.centred(misfit.residual(volts)).square().sum() / misfit.likelihood.valid.sum()
         run.history.append((stage, len(run.history), float(error)))
         inference.context.journal.note(*run.history[-1])
@@ -114,20 +113,21 @@ class Rounds:
         run.last_theta = inference.theta
         inference.move_to(self.move(inference, misfit, posterior))
         step = posterior.distance(inference.rows - before) / max(posterior.determined, 1)
-        if step > _FAR or len(run.history) == 1 or (run.revised and len(run.history) <= _REVISIONS):
+        if (
+            step > max(_FAR, self.tolerance)
+            or len(run.history) == 1
+            or (run.revised and len(run.history) <= _REVISIONS)
+        ):
             inference.curvature = None  # and so the next round reviews the problem too
-        # The days that were held out move the estimate by less than its standard error, which one step settles.
-        settled = inference.curvature is not None and step < (self.tolerance if testing else max(1, self.tolerance))
+        # The estimate from the training days is only tested, and for that it need only be near.
+        settled = inference.curvature is not None and (step < self.tolerance or stage != "all days")
         if not settled and sum(name == stage for name, *_ in run.history) < self.max_rounds:
             return
-        run.converged &= settled
         run.tested = tested = inference.z_ohm if run.tested is None else run.tested
         if stage == "all days":
             uncertainty = posterior.uncertainty(inference.blocks, inference.rows)
             z_ohm, rounds = inference.z_ohm.cpu().numpy(), len(run.history)
-            run.fit = Fit(
-                run.problem, z_ohm, tested.cpu().numpy(), run.converged, rounds, tuple(run.history), uncertainty
-            )
+            run.fit = Fit(run.problem, z_ohm, tested.cpu().numpy(), settled, rounds, tuple(run.history), uncertainty)
 
 
 def _batches(runs: list[_Run]) -> list[list[_Run]]:

@@ -12,6 +12,7 @@ from physgl_torch.estimation.meter_faults import reversed_meters, stuck_powers, 
 from physgl_torch.estimation.noise import some_steps
 from physgl_torch.estimation.problem import Problem
 from physgl_torch.feeder.network import Feeder
+from physgl_torch.feeder.upstream import expected_source
 from physgl_torch.readings.aligned import Readings
 
 _PLAUSIBLE = (0.6, 1.4)  # per unit
@@ -58,6 +59,12 @@ def screen(
     if flags:
         problem = _filled(feeder, readings, p, q, v, source, measured, problem.held_out, seed)
 
+    if not (measured and readings.source_angles_measured):
+        expected = expected_source(feeder, problem.p_kw, problem.q_kvar)
+        problem = replace(
+            problem, source_volts=np.abs(source if measured else expected) * np.exp(1j * np.angle(expected))
+        )
+
     # A meter's voltage says little while its own power, or much of the feeder's, is a guess.
     size = np.abs(problem.p_kw).mean(0)
     guessed_share = problem.guessed @ size / max(size.sum(), 1e-12)
@@ -100,7 +107,9 @@ def _filled(
     positions = given = None
     if readings.positions is not None and feeder.controls:
         given = np.isfinite(readings.positions)
-        positions = np.where(given, readings.positions, [control.start for control in feeder.controls]).astype(int)
+        start = [control.start for control in feeder.controls]
+        positions = np.where(given, readings.positions, start).astype(int)
+        positions = positions if (positions != start).any() else None
     return Problem(
         feeder=feeder,
         meter_load=readings.meter_load,

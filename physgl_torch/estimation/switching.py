@@ -59,7 +59,7 @@ def infer_positions(
 
 
 def _detrended(estimate: np.ndarray, load: np.ndarray) -> np.ndarray:
-    """Wrong impedances upstream add a share of the load to the estimate: take out the share that leaves it most whole."""
+    """Wrong impedances upstream add a share of the load: take out the share that leaves whole numbers."""
     load = (load - load.mean()) / (load.std() or 1.0)
     slopes = np.linspace(-3, 3, 121)
     sample = some_steps(len(load), 512)

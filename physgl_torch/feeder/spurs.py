@@ -94,7 +94,7 @@ def find_spurs(feeder: Feeder) -> list[Spur]:
     return spurs
 
 
-def moved(feeder: Feeder, meter_load: np.ndarray, moves: Sequence[tuple[Spur, int]]) -> Feeder:
+def rephased(feeder: Feeder, meter_load: np.ndarray, moves: Sequence[tuple[Spur, int]]) -> Feeder:
     """The feeder with each spur on its other choice of phase."""
     parts: list = feeder.parts
     loads, meter_nodes = list(feeder.loads), feeder.meter_nodes.copy()

@@ -29,6 +29,7 @@ class Readings:
     q_kvar: np.ndarray  # (steps, meters); all NaN for a meter that does not report it
     v_volt: np.ndarray  # (steps, meters)
     source_volts: np.ndarray | None = None  # (steps, 3) complex, to ground
+    source_angles_measured: bool = True  # if not, those of `source_volts` are the model's snapshot's
     positions: np.ndarray | None = None  # (steps, controls) of Feeder.controls, NaN where unknown
     boundaries: tuple[Boundary, ...] = ()
     warnings: tuple[str, ...] = ()

@@ -16,7 +16,7 @@ from physgl_torch.readings.grid import read_grid
 from physgl_torch.readings.meters import Listing, load_names, match_meters, read_listings
 from physgl_torch.readings.notes import Notes
 from physgl_torch.readings.options import checked
-from physgl_torch.readings.scada import read_boundaries, read_source
+from physgl_torch.readings.scada import gives_angles, read_boundaries, read_source
 from physgl_torch.readings.schema import BOUNDARIES, CONTROLS, METERS, READINGS, SOURCE, Kind, Names, Schema
 
 
@@ -103,6 +103,7 @@ def _read(
         with notes.collecting():
             listings = read_listings(meters, feeder, begin(METERS, meters), notes)
     metered = source_volts = positions = None
+    angles = False
     cuts: tuple[Boundary, ...] = ()
     with notes.collecting():
         schema = begin(READINGS, readings, Names([*load_names(feeder), *listings], "load."))
@@ -113,7 +114,8 @@ def _read(
     if source is not None:
         with notes.collecting():
             schema = begin(SOURCE, source)
-            source_volts = read_source(read_grid(source, schema, notes), metered, feeder, schema, notes)
+            grid = read_grid(source, schema, notes)
+            source_volts, angles = read_source(grid, metered, feeder, schema, notes), gives_angles(grid)
     if boundaries is not None:
         with notes.collecting():
             schema = begin(BOUNDARIES, boundaries)
@@ -142,6 +144,7 @@ def _read(
         q_kvar=metered.q_kvar,
         v_volt=metered.v_volt,
         source_volts=source_volts,
+        source_angles_measured=angles,
         positions=positions,
         boundaries=cuts,
         warnings=tuple(inspection.warnings),

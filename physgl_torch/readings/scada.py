@@ -56,6 +56,12 @@ def read_boundaries(
     return tuple(sorted(boundaries, key=lambda boundary: (boundary.line, boundary.bus)))
 
 
+def gives_angles(grid: Grid) -> bool:
+    """Whether the table fixes the angles between the phases: by columns of them, or by the sides of their triangle."""
+    given = [column for column, values in grid.values.items() if not np.isnan(values).all()]
+    return any(column.role == "angle" for column in given) or not any(column.phase in PHASES for column in given)
+
+
 def _by_phase(grid: Grid, role: str, carried: np.ndarray, schema: Schema, notes: Notes) -> np.ndarray:
     """(times, 3) kW or kvar; 0 in a phase that the line lacks."""
     power = np.zeros((len(grid.ms), 3))
