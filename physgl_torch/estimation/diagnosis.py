@@ -19,6 +19,7 @@ from physgl_torch.flow.network_transition import NetworkTransition
 
 # For residuals and curvature, which need no more; the gradient comes from the user's transition.
 _ROUGH = NetworkTransition(tolerance=1e-6, backward_tolerance=1e-3)
+_SETTLED = 0.2  # mean change of the positions in one review
 
 
 @dataclass(frozen=True)
@@ -111,8 +112,8 @@ class Diagnosis:
         if controls:
             positions, resolved = self._positions(linear, misfit, residual)
         # Taps that are not yet in the model look like the wrong phase, so they go first.
-        shifted = np.mean(self._spelt_out(positions) != self._spelt_out(problem.positions)) if controls else 0.0
-        if phases and shifted < 0.01:
+        shifted = np.abs(self._spelt_out(positions) - self._spelt_out(problem.positions)).mean() if controls else 0.0
+        if phases and shifted < _SETTLED:
             clean = likelihood.centred(residual).masked_fill_(~likelihood.valid, torch.nan)
             moves = best_phases(self.model, problem, self.spurs, misfit.steps, clean)
         self.revise(moves, positions, resolved)

@@ -23,7 +23,8 @@ def best_phases(
 
     `residual` is (steps, meters), per unit, centred, with NaN in gaps and outliers. On another phase a spur's
     residual would change by the difference between the two phases' voltages at its bus. From that, each choice
-    may take out the spur's own voltage drop, and the error that its nearest peers on that phase show.
+    may take out the spur's own voltage drop, the error that its nearest peers on that phase show, and the source's
+    measured voltages: near the source, their noise is most of the difference between the phases.
     """
     device, sample = residual.device, some_steps(len(steps), _STEPS)
     member = np.zeros((len(problem.feeder.loads), len(spurs)))
@@ -44,15 +45,17 @@ def best_phases(
     present = level[each, tensor(now, device)]
 
     powers = torch.stack([(power @ tensor(member, device)).T for power in inputs[:2]], -1)
+    source = inputs[2].abs()
+    common = torch.nn.functional.pad(source - source.mean(0), (0, 1), value=1).expand(len(spurs), -1, -1)
     variance = []
     for other in level.unbind(1):
         distance = torch.cdist(other, present).fill_diagonal_(torch.inf).masked_fill_(~read.any(1), torch.inf)
         nearest = distance.topk(min(_PEERS, len(spurs) - 1), largest=False).indices
         peers = error[nearest].nanmedian(1).values.nan_to_num() if len(spurs) > 1 else torch.zeros_like(error)
-        design = torch.cat([powers, peers[..., None], torch.ones_like(peers[..., None])], -1) * read[..., None]
+        design = torch.cat([powers, peers[..., None], common], -1) * read[..., None]
         variance.append(_unexplained(design, (error + present - other).nan_to_num()))
     ratio, best = (torch.stack(variance, 1) / variance[0][:, None]).nan_to_num(1.0).min(1)
-    wrong = (ratio < _BETTER) & (-(read.sum(1) - 8) / 2 * ratio.log() > _EVIDENCE)
+    wrong = (ratio < _BETTER) & (-(read.sum(1) - 12) / 2 * ratio.log() > _EVIDENCE)
     return tuple((k, int(best[k])) for k in wrong.nonzero()[:, 0].tolist())
 
 

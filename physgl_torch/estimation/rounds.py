@@ -22,7 +22,7 @@ from physgl_torch.flow.model import PowerFlowGNN
 
 _HALVINGS = 6
 _FAR = 2.0  # after a step longer than this, in the measure of `tolerance`, the curvature is taken afresh
-_REVISIONS = 3  # rounds after which a changed diagnosis alone no longer calls for that
+_REVISIONS = 4  # rounds after which a changed diagnosis alone no longer calls for that
 
 
 @dataclass

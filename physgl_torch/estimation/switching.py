@@ -11,7 +11,7 @@ from physgl_torch.feeder.network import Control
 _WHOLE = 0.55  # how closely estimates must gather at whole numbers: 1 is exactly, 0 is not at all
 _RARE = 0.02  # fewer steps than this off the usual position are noise, unless the estimates are sharp
 _SHARP = 0.85
-_STILL = 0.4  # positions
+_STILL, _ROAMING = 0.4, 1.0  # standard deviations of a position
 
 
 def _moves(effects: Tensor, values: Tensor, likelihood: Likelihood, spread: Tensor, others: Tensor) -> Tensor:
@@ -55,6 +55,9 @@ def infer_positions(
     served_kw = (problem.p_kw @ reach)[steps]
     for k, control in enumerate(controls):
         whole[:, k], resolved[k] = _round(control, _detrended(estimates[:, k], served_kw[:, k]), level[k])
+        if control.automatic and not resolved[k] and estimates[:, k].std() > _ROAMING:
+            # It stays free, but the power flow is linear in a position only nearby.
+            whole[:, k] = np.clip(np.round(estimates[:, k] + level[k]), control.lowest, control.highest)
     return whole, resolved
 
 

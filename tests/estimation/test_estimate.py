@@ -248,3 +248,10 @@ def test_cuda_gives_the_estimate_of_the_cpu(street, street_result):
     np.testing.assert_allclose(
         estimate(street.records, street.readings, device="cuda").z_ohm, street_result.z_ohm, rtol=1e-2
     )
+
+
+def test_a_checkpoint_that_cannot_be_written_does_not_end_the_run(small, tmp_path, caplog):
+    (tmp_path / "file").touch()
+    journal = Journal(checkpoint=tmp_path / "file" / "checkpoint.pt", every_seconds=0)
+    assert estimate(small[0].feeder, small[0].readings, journal=journal).summary["verdict"] == "improved"
+    assert "the checkpoint was not saved" in caplog.text

@@ -1,11 +1,14 @@
 """Each fault of field data, found without being told."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 from circuits import engine_with, town, varying_loads, village
 
 from physgl_torch.estimation.faults import Faults
 from physgl_torch.estimation.gaps import fill_gaps
+from physgl_torch.estimation.screening import screen
 
 TRUE_TOWN = town() + "Line.main2.length=1.6\nLine.out.length=1500\nBatchedit Line.drop.* length=30\n"
 STEPS = np.arange(480)
@@ -191,3 +194,19 @@ def test_controls_that_stand_still_are_left_alone(field_of):
     result = field_of(town(), TRUE_TOWN, "head").estimate()
     assert result.controls.empty
     assert result.summary["verdict"] == "improved"
+
+
+def test_angles_that_scada_lacks_are_those_of_the_models_substation(switching):
+    feeder, readings = switching.records, switching.readings
+    magnitudes = np.abs(readings.source_volts) * np.exp(1j * np.angle(feeder.source_volts))
+    problem = screen(feeder, replace(readings, source_volts=magnitudes, source_angles_measured=False), Faults(), 0.2, 0)
+    true, found = (np.angle(volts[:, 1] / volts[:, 0]) for volts in (readings.source_volts, problem.source_volts))
+    assert np.std(found - true) < 0.1 * np.std(true)
+    np.testing.assert_allclose(np.abs(problem.source_volts), np.abs(readings.source_volts))
+
+
+def test_a_noisy_source_does_not_move_a_load_beside_it_to_another_phase(field_of):
+    beside = "New Line.stub bus1=head bus2=yard linecode=open3 length=5 units=m\nNew Load.yard bus1=yard.3 phases=1 kv=6.35 kw=9"
+    field = field_of(town() + beside, TRUE_TOWN + beside, "head")
+    noisy = field.readings.source_volts * np.random.default_rng(5).normal(1, 0.003, (480, 3))
+    assert flags(field.with_readings(source_volts=noisy).estimate()) == {}
