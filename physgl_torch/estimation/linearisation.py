@@ -1,6 +1,6 @@
 """The power flow to first order around the present estimate."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import cast
@@ -10,9 +10,10 @@ import torch
 from torch import Tensor
 
 from physgl_torch.estimation.problem import Problem
+from physgl_torch.flow.dense import DenseState
 from physgl_torch.flow.device import tensor
 from physgl_torch.flow.model import PowerFlowGNN
-from physgl_torch.flow.network_transition import NetworkState
+from physgl_torch.flow.network_transition import NetworkState, NetworkSystem
 
 _CHUNK = 1 << 19  # conductors times columns
 
@@ -26,17 +27,18 @@ def _real_form(phasors: Tensor, sign: int) -> Tensor:
 class Point:
     """One operating point, which serves any number of columns; or one for each column."""
 
-    state: NetworkState
+    system: NetworkSystem
+    state: NetworkState | DenseState
     nominal: Tensor
 
     def sensitivities(self, weights: Tensor) -> Tensor:
         """(lines, 2 conductors, columns) a, summed over the meters with (meters, columns) weights."""
         pull = self.state.meter_volts.sgn().conj() * (weights / self.nominal[:, None])
-        return _real_form(self.state.adjoint_currents(pull)[0], -1)
+        return _real_form(self.system.adjoint_currents(self.state, pull)[0], -1)
 
     def currents(self) -> Tensor:
         """(lines, 2 conductors, points) I."""
-        return _real_form(self.state.line_currents()[0], 1)
+        return _real_form(self.system.line_currents(self.state)[0], 1)
 
 
 class Linearisation:
@@ -56,7 +58,12 @@ class Linearisation:
     def point(self, shift: Sequence[Tensor | float] = (0.0, 0.0, 0.0)) -> "Point":
         """The power flow at the mean powers and source, shifted by these."""
         inputs = (mean + change for mean, change in zip(self.mean, shift, strict=True))
-        return Point(cast(NetworkState, next(self.model.solve(*inputs).job.states())[1]), self.nominal)
+        return next(self._points(inputs))[1]
+
+    def _points(self, inputs: Iterable[Tensor]) -> Iterator[tuple[slice, "Point"]]:
+        job = self.model.solve(*inputs).job
+        for some, state in job.states():
+            yield some, Point(cast(NetworkSystem, job.system), cast(NetworkState | DenseState, state), self.nominal)
 
     @cached_property
     def centre(self) -> "Point":
@@ -65,8 +72,7 @@ class Linearisation:
 
     def at_steps(self, steps: np.ndarray) -> Iterator[tuple[slice, "Point"]]:
         """The power flow at these steps, stretch by stretch."""
-        for some, state in self.model.solve(*self.problem.inputs(self.device, steps)).job.states():
-            yield some, Point(cast(NetworkState, state), self.nominal)
+        return self._points(self.problem.inputs(self.device, steps))
 
     @torch.no_grad()
     def load_effects(self, loads: np.ndarray) -> Tensor:

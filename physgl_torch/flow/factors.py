@@ -9,7 +9,7 @@ Tensors are (runs, areas, rows, columns). The factorisation is in double precisi
 because a switch and a magnetising branch lie twelve orders of magnitude apart.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -76,6 +76,7 @@ class Factors:
         )
 
 
+@dataclass(frozen=True)
 class Hub:
     """The hub's equations at a stretch of time steps, with taps and capacitors where they stand at each.
 
@@ -83,42 +84,59 @@ class Hub:
     nodes, where v is their voltage without the change and Q = (I + D S⁻¹)⁻¹ D: exact, and no new factorisation.
     """
 
-    def __init__(self, areas: Areas, factors: Factors, dtype: torch.dtype, positions: Tensor | None) -> None:
-        self.slots, self.shape = areas.hub_of.flatten(), areas.hub_of.shape
-        self.z, self.gain = factors.hub_z.to(dtype), factors.hub_gain.to(dtype)
-        self.nodes, self.q = None, None
-        if positions is not None:
-            count, _, width, _ = areas.control_change.shape
-            control = torch.arange(count, device=positions.device)
-            blocks = areas.control_change[control, positions - areas.control_lowest]  # (runs, steps, controls, n, n)
-            self.nodes, place = areas.control_hub.unique(return_inverse=True)
-            size, place = len(self.nodes), place.view(count, width)
-            target = (place[:, :, None] * size + place[:, None, :]).flatten()
-            change = blocks.new_zeros(*blocks.shape[:2], size * size).index_add_(2, target, blocks.flatten(2))
-            change = change.unflatten(2, (size, size))
-            loop = change @ factors.hub_z[:, None, self.nodes[:, None], self.nodes]
-            loop.diagonal(dim1=-2, dim2=-1).add_(1)
-            self.q = (invert(loop.flatten(0, 1)).view_as(loop) @ change).to(dtype)
+    hub_of: Tensor
+    z: Tensor
+    gain: Tensor
+    nodes: Tensor | None = None  # those of the controls
+    q: Tensor | None = None  # (runs, steps, nodes, nodes)
 
-    def volts(self, injected: Tensor, source: Tensor | None) -> Tensor:
+    @classmethod
+    def of(cls, areas: Areas, factors: Factors, positions: Tensor | None) -> "Hub":
+        """For (runs, steps, controls) positions; or, without them, for any steps."""
+        if positions is None:
+            return cls(areas.hub_of, factors.hub_z, factors.hub_gain)
+        count, _, width, _ = areas.control_change.shape
+        control = torch.arange(count, device=positions.device)
+        blocks = areas.control_change[control, positions - areas.control_lowest]  # (runs, steps, controls, n, n)
+        nodes, place = areas.control_hub.unique(return_inverse=True)
+        size, place = len(nodes), place.view(count, width)
+        target = (place[:, :, None] * size + place[:, None, :]).flatten()
+        change = blocks.new_zeros(*blocks.shape[:2], size * size).index_add_(2, target, blocks.flatten(2))
+        change = change.unflatten(2, (size, size))
+        loop = change @ factors.hub_z[:, None, nodes[:, None], nodes]
+        loop.diagonal(dim1=-2, dim2=-1).add_(1)
+        return cls(
+            areas.hub_of, factors.hub_z, factors.hub_gain, nodes, invert(loop.flatten(0, 1)).view_as(loop) @ change
+        )
+
+    def to(self, dtype: torch.dtype) -> "Hub":
+        """The same in another precision."""
+        return replace(
+            self, z=self.z.to(dtype), gain=self.gain.to(dtype), q=None if self.q is None else self.q.to(dtype)
+        )
+
+    def volts(self, injected: Tensor | None, source: Tensor | None) -> Tensor:
         """Voltages at the areas' hub slots, from what the areas inject there and the (runs, 3, steps) source."""
-        volts = self.z @ self._gather(injected)
-        if source is not None:
-            volts.baddbmm_(self.gain, source)
+        products = [] if source is None else [self.gain @ source]
+        products += [] if injected is None else [self.z @ self._gather(injected)]
+        volts = sum(products[1:], products[0])
         if self.q is not None:
             volts -= self.z[:, :, self.nodes] @ self._stepwise(self.q, volts[:, self.nodes])
-        return volts.index_select(1, self.slots).unflatten(1, self.shape)
+        return self._scatter(volts)
 
     def adjoint(self, pull: Tensor) -> tuple[Tensor, Tensor]:
         """The transpose of `volts`: the pull on the injections, and on the source."""
         total = self._gather(pull)
         if self.q is not None and self.nodes is not None:
             total.index_add_(1, self.nodes, -self._stepwise(self.q.mT, self.z[:, :, self.nodes].mT @ total))
-        return (self.z.mT @ total).index_select(1, self.slots).unflatten(1, self.shape), self.gain.mT @ total
+        return self._scatter(self.z.mT @ total), self.gain.mT @ total
 
     def _gather(self, at_slots: Tensor) -> Tensor:
         total = at_slots.new_zeros(*self.z.shape[:2], at_slots.shape[-1])
-        return total.index_add_(1, self.slots, at_slots.flatten(1, 2))
+        return total.index_add_(1, self.hub_of.flatten(), at_slots.flatten(1, 2))
+
+    def _scatter(self, at_hub: Tensor) -> Tensor:
+        return at_hub.index_select(1, self.hub_of.flatten()).unflatten(1, self.hub_of.shape)
 
     @staticmethod
     def _stepwise(matrices: Tensor, columns: Tensor) -> Tensor:

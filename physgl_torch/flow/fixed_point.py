@@ -2,9 +2,26 @@
 
 import math
 from collections.abc import Callable
+from typing import Protocol
 
 import torch
 from torch import Tensor
+
+
+class Rules(Protocol):
+    """When the iterations stop."""
+
+    @property
+    def tolerance(self) -> float:
+        """Of the voltages' relative change in one iteration."""
+
+    @property
+    def backward_tolerance(self) -> float:
+        """The same for the adjoint."""
+
+    @property
+    def max_iterations(self) -> int:
+        """Of either."""
 
 
 class Unsettled(Exception):
@@ -21,13 +38,14 @@ def settle(
     change: Callable[[Tensor, Tensor], Tensor],
     tolerance: float,
     max_iterations: int,
+    first_look: int = 3,
 ) -> Tensor:
     """Repeat `update` until the (runs, steps) relative `change` from one state to the next is within tolerance.
 
     Looking at the change waits for the device, so the rate of contraction so far decides when to look next.
     """
     tolerance = max(tolerance, 16 * torch.finfo(state.dtype).eps)
-    due, last_look, last_worst = 3, 0, 1.0
+    due, last_look, last_worst = first_look, 0, 1.0
     for iteration in range(1, max_iterations + 1):
         state, previous = update(state), state
         if iteration < min(due, max_iterations):
@@ -44,6 +62,16 @@ def settle(
     raise Unsettled(residual > tolerance, max_iterations, diverged=worst > 1e-3)
 
 
+def settle_adjoint(update: Callable[[Tensor], Tensor], start: Tensor, weight: Tensor, rules: Rules) -> Tensor:
+    """Settle the pulls on the ports' currents, relative to the largest at each step."""
+    size = largest(start.flatten(1, -2), weight).clamp_(min=torch.finfo(weight.dtype).tiny)
+
+    def change(new: Tensor, old: Tensor) -> Tensor:
+        return largest((new - old).flatten(1, -2), weight) / size
+
+    return settle(update, start, change, rules.backward_tolerance, rules.max_iterations)
+
+
 def largest(values: Tensor, weight: Tensor) -> Tensor:
     """The largest weighted real or imaginary part at each step: (runs, rows, steps) and (rows, 1) to (runs, steps)."""
     parts = torch.view_as_real(values).flatten(-2).abs().mul_(weight)
@@ -51,7 +79,10 @@ def largest(values: Tensor, weight: Tensor) -> Tensor:
 
 
 def reciprocal_conjugate(volts: Tensor) -> Tensor:
-    """1 / conj(volts), and 0 where volts is 0. Several times as fast as a complex division."""
+    """1 / conj(volts), and finite where volts is 0, as in the padding."""
+    if volts.dtype == torch.complex64 or volts.numel() < 4096:
+        return (volts + 1e-15).conj_physical_().reciprocal_()
+    # In double precision, torch's complex division is slower than these six passes.
     square = volts.conj_physical().mul_(volts)
     torch.view_as_real(square)[..., 0].clamp_(min=1e-20).reciprocal_()
     torch.view_as_real(square)[..., 1].zero_()

@@ -1,6 +1,6 @@
 """The default transition: all ports update at once, u ← u_open + Z_ports conj(s / u)."""
 
-from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -9,12 +9,14 @@ from torch import Tensor
 
 from physgl_torch.feeder.network import Feeder
 from physgl_torch.flow.areas import Areas, Slots
+from physgl_torch.flow.dense import DenseFlow, DenseState
 from physgl_torch.flow.factors import Factors, Hub, across, at_slots
-from physgl_torch.flow.fixed_point import largest, reciprocal_conjugate, settle
+from physgl_torch.flow.fixed_point import Unsettled, largest, reciprocal_conjugate, settle, settle_adjoint
 from physgl_torch.flow.terminals import Terminals
 from physgl_torch.flow.transition import Pulls
 
 _DENSE_PORTS = 160  # up to here, one dense Z_ports is faster than areas and a hub
+_TYPICAL_DROP = 1 / 16  # per unit
 
 
 @dataclass(frozen=True)
@@ -50,9 +52,38 @@ def _pick(values: Tensor, slots: Slots) -> Tensor:
     return values.flatten(1, 2).index_select(1, slots.slot)
 
 
+def _by_line(maps: Tensor, columns: Tensor) -> Tensor:
+    """(runs, lines, conductors, rows) times (runs, rows, steps)."""
+    return (maps.flatten(1, 2) @ columns).unflatten(1, maps.shape[1:3])
+
+
 def _add_product(total: Tensor, left: Tensor, right: Tensor) -> Tensor:
     total.flatten(0, 1).baddbmm_(left.flatten(0, 1), right.flatten(0, 1))
     return total
+
+
+@dataclass(frozen=True)
+class _Maps:
+    """Each area's linear maps, as (runs, areas, rows, columns), in one precision."""
+
+    to_hub: Tensor
+    port_from_ports: Tensor
+    port_from_hub: Tensor
+    meter_from_ports: Tensor
+    meter_from_hub: Tensor
+
+    def to(self, dtype: torch.dtype) -> "_Maps":
+        return _Maps(*(matrix.to(dtype).contiguous() for matrix in vars(self).values()))
+
+    def port_volts(self, current: Tensor, hub_volts: Tensor) -> Tensor:
+        return _add_product(self.port_from_ports @ current, self.port_from_hub, hub_volts)
+
+    def meter_volts(self, current: Tensor, hub_volts: Tensor) -> Tensor:
+        return _add_product(self.meter_from_ports @ current, self.meter_from_hub, hub_volts)
+
+    def via_hub(self, volt_pull: Tensor, meter_pull: Tensor) -> Tensor:
+        """The pull on the hub's voltages."""
+        return _add_product(self.meter_from_hub.mT @ meter_pull, self.port_from_hub.mT, volt_pull)
 
 
 class NetworkSystem:
@@ -62,30 +93,23 @@ class NetworkSystem:
         self.rules, self.areas, self.y_lines, self.dtype = rules, areas, y_lines, dtype
         self.factors = factors = Factors.of(areas, y_lines)
         self.response = torch.cat([-at_slots(factors.inner.mT, areas.ports).mT, factors.outward], -1)
-        self.to_hub = (-at_slots(factors.inward.mT, areas.ports).mT).to(dtype).contiguous()
-        self.port_from_ports, self.port_from_hub = self._split(at_slots(self.response, areas.ports))
-        self.meter_from_ports, self.meter_from_hub = self._split(at_slots(self.response, areas.meters))
-        self.resting_hub = Hub(areas, factors, dtype, None)
-        self.dense = len(areas.ports.slot) <= _DENSE_PORTS
-        self.rows = len(areas.ports.high)
-
-    def _split(self, matrix: Tensor) -> tuple[Tensor, Tensor]:
-        ports = self.areas.ports.per_area
-        return matrix[..., :ports].to(self.dtype).contiguous(), matrix[..., ports:].to(self.dtype).contiguous()
-
-    def port_volts(self, current: Tensor, hub_volts: Tensor) -> Tensor:
-        """Port voltages from the drive."""
-        return _add_product(self.port_from_ports @ current, self.port_from_hub, hub_volts)
+        self.exact = _Maps(
+            -at_slots(factors.inward.mT, areas.ports).mT,
+            *at_slots(self.response, areas.ports).tensor_split([areas.ports.per_area], -1),
+            *at_slots(self.response, areas.meters).tensor_split([areas.ports.per_area], -1),
+        )
+        self.weight = areas.port_weight.to(dtype.to_real())
+        self.is_small = len(areas.ports.slot) <= _DENSE_PORTS
+        self.rows = len(areas.ports.slot if self.is_small else areas.ports.high)
 
     @cached_property
-    def z_ports(self) -> tuple[Tensor, Tensor]:
-        """Dense (runs, ports, ports) and (runs, ports, 3): port voltages from port currents and from the source."""
-        ports, runs = len(self.areas.ports.slot), len(self.y_lines)
-        unit = torch.eye(ports + 3, dtype=self.dtype, device=self.y_lines.device).expand(runs, -1, -1)
-        current = _spread(unit[:, :ports], self.areas.ports)
-        volts = self.port_volts(current, self.resting_hub.volts(self.to_hub @ current, unit[:, ports:]))
-        volts = _pick(volts, self.areas.ports)
-        return volts[..., :ports].contiguous(), volts[..., ports:].contiguous()
+    def maps(self) -> _Maps:
+        """The areas' maps, in the precision of the model."""
+        return self.exact.to(self.dtype)
+
+    @cached_property
+    def _single(self) -> _Maps:
+        return self.exact.to(torch.complex64)
 
     @cached_property
     def adjoint_response(self) -> Tensor:
@@ -93,42 +117,69 @@ class NetworkSystem:
         inner, areas = self.factors.inner, self.areas
         return torch.cat([at_slots(inner, areas.ports), at_slots(inner, areas.meters), self.factors.inward], -2).mT
 
+    def solve(self, power_va: Tensor, source: Tensor, positions: Tensor | None) -> "NetworkState | DenseState":
+        """Iterate from the no-load voltages to the fixed point."""
+        if self.is_small and positions is None:
+            return self._dense.solve(power_va, source, self)
+        maps, hub = self.maps, Hub.of(self.areas, self.factors, positions).to(self.dtype)
+        demand = _spread(power_va.conj_physical(), self.areas.ports)
+
+        def update(volts: Tensor) -> Tensor:
+            current = reciprocal_conjugate(volts).mul_(demand)
+            return maps.port_volts(current, hub.volts(maps.to_hub @ current, source))
+
+        start, first_look = maps.port_from_hub @ hub.volts(None, source), 3
+        if self.dtype == torch.complex128:
+            with suppress(Unsettled):  # then double precision decides, from the beginning
+                start, first_look = start + self._rough_drop(start, demand, hub), 1
+        volts = settle(update, start, self._change, self.rules.tolerance, self.rules.max_iterations, first_look)
+        per_volt = reciprocal_conjugate(volts)
+        current = per_volt * demand
+        hub_volts = hub.volts(maps.to_hub @ current, source)
+        meters = _pick(maps.meter_volts(current, hub_volts), self.areas.meters)
+        return NetworkState(self, hub, per_volt, current, hub_volts, meters)
+
+    def _change(self, new: Tensor, old: Tensor) -> Tensor:
+        return largest((new - old).flatten(1, 2), self.weight.to(new.dtype.to_real()))
+
+    def _rough_drop(self, idle: Tensor, demand: Tensor, hub: Hub) -> Tensor:
+        """The ports' voltages less their no-load ones. Single precision does most iterations at half the cost."""
+        maps, hub = self._single, hub.to(torch.complex64)
+        idle, demand = idle.to(torch.complex64), demand.to(torch.complex64)
+
+        def update(drop: Tensor) -> Tensor:
+            current = reciprocal_conjugate(idle + drop).mul_(demand)
+            return maps.port_volts(current, hub.volts(maps.to_hub @ current, None))
+
+        def change(new: Tensor, old: Tensor) -> Tensor:
+            return self._change(new, old) / _TYPICAL_DROP
+
+        return settle(update, torch.zeros_like(idle), change, self.rules.tolerance / _TYPICAL_DROP, 30, first_look=5)
+
     def series_currents(self, node_volts: Tensor) -> Tensor:
         """(runs, lines, conductors, columns) currents from the areas' voltages, in double precision."""
         drop = across(node_volts, self.areas.line_high, self.areas.line_low)
         return self.y_lines @ drop.unflatten(1, self.y_lines.shape[1:3])
 
-    def solve(self, power_va: Tensor, source: Tensor, positions: Tensor | None) -> "NetworkState":
-        """Iterate from the no-load voltages to the fixed point."""
-        areas = self.areas
-        hub = self.resting_hub if positions is None else Hub(areas, self.factors, self.dtype, positions)
-        dense = self.dense and positions is None
-        weight = areas.port_weight.to(source.real.dtype)
-        demand = power_va.conj_physical()
-        if dense:
-            z_ports, gain = self.z_ports
-            start, weight = gain @ source, weight[areas.ports.slot]
-        else:
-            demand = _spread(demand, areas.ports)
-            idle = source.new_zeros(*self.to_hub.shape[:3], source.shape[-1])
-            start = self.port_from_hub @ hub.volts(idle, source)
+    def node_volts(self, drive: Tensor) -> Tensor:
+        """(runs, nodes, steps) from the areas' drives."""
+        return (self.response @ drive).flatten(1, 2).index_select(1, self.areas.node_place)
 
-        def update(volts: Tensor) -> Tensor:
-            current = reciprocal_conjugate(volts).mul_(demand)
-            if dense:
-                return torch.baddbmm(start, z_ports, current)
-            return self.port_volts(current, hub.volts(self.to_hub @ current, source))
+    def line_currents(self, state: "NetworkState | DenseState") -> Tensor:
+        """(runs, lines, conductors, steps) series currents."""
+        if isinstance(state, DenseState):
+            return _by_line(self._dense_currents[0], state.drive)
+        return self.series_currents(self.response @ state.drive)
 
-        def change(new: Tensor, old: Tensor) -> Tensor:
-            return largest((new - old).flatten(1, -2), weight)
+    def adjoint_currents(self, state: "NetworkState | DenseState", meter_pull: Tensor) -> Tensor:
+        """(runs, lines, conductors, columns) pull on a series voltage in each conductor.
 
-        per_volt = reciprocal_conjugate(settle(update, start, change, self.rules.tolerance, self.rules.max_iterations))
-        current = per_volt * demand
-        if dense:
-            per_volt, current = _spread(per_volt, areas.ports), _spread(current, areas.ports)
-        hub_volts = hub.volts(self.to_hub @ current, source)
-        meters = _add_product(self.meter_from_ports @ current, self.meter_from_hub, hub_volts)
-        return NetworkState(self, hub, dense, per_volt, current, hub_volts, _pick(meters, areas.meters))
+        A state of one step serves any number of columns of `meter_pull`.
+        """
+        drive = state.pulls(meter_pull)[0].to(torch.complex128)
+        if isinstance(state, DenseState):
+            return _by_line(self._dense_currents[1], drive)
+        return self.series_currents(self.adjoint_response @ drive)
 
     def impedance_pull(self, moment: Tensor) -> Tensor:
         """A change dZ of a line acts as a series voltage dZ I, and so moves the loss by Re(Ĩᵀ dZ I).
@@ -136,7 +187,47 @@ class NetworkSystem:
         The currents I and the adjoint currents Ĩ are linear in an area's drive and adjoint drive, so the sum
         over steps needs only their product `moment`.
         """
+        if moment.dim() == 3:  # of a dense state
+            moment = self._unit_adjoint_drive @ moment[:, None] @ self._unit_drive.mT
         return self.series_currents(self.adjoint_response @ moment) @ self.series_currents(self.response).mT
+
+    def dense_node_volts(self, drive: Tensor) -> Tensor:
+        """(runs, nodes, steps) from the drive of a dense state."""
+        return self.node_volts(self._unit_drive) @ drive
+
+    def _units(self, size: int) -> Tensor:
+        return torch.eye(size, dtype=self.y_lines.dtype, device=self.y_lines.device).expand(len(self.y_lines), -1, -1)
+
+    @cached_property
+    def _unit_drive(self) -> Tensor:
+        """The areas' drives for one ampere at each port, and one volt on each phase of the source."""
+        current, source = self._units(self.rows + 3).tensor_split([self.rows], 1)
+        current, hub = _spread(current, self.areas.ports), Hub.of(self.areas, self.factors, None)
+        return torch.cat([current, hub.volts(self.exact.to_hub @ current, source)], -2)
+
+    @cached_property
+    def _unit_adjoint_drive(self) -> Tensor:
+        """The areas' adjoint drives for a unit pull on each port, and on each meter."""
+        ports, meters = self._units(self.rows + len(self.areas.meters.slot)).tensor_split([self.rows], 1)
+        pulls = _spread(ports, self.areas.ports), _spread(meters, self.areas.meters)
+        return torch.cat([*pulls, Hub.of(self.areas, self.factors, None).adjoint(self.exact.via_hub(*pulls))[0]], -2)
+
+    @cached_property
+    def _dense_currents(self) -> tuple[Tensor, Tensor]:
+        forward, adjoint = self.response @ self._unit_drive, self.adjoint_response @ self._unit_adjoint_drive
+        return self.series_currents(forward), self.series_currents(adjoint)
+
+    @cached_property
+    def _dense(self) -> DenseFlow:
+        areas, drive = self.areas, self._unit_drive.tensor_split([self.areas.ports.per_area], -2)
+        ports, meters = (
+            _pick(self.exact.port_volts(*drive), areas.ports),
+            _pick(self.exact.meter_volts(*drive), areas.meters),
+        )
+        transfer, gain = (
+            part.contiguous() for part in torch.cat([ports, meters], 1).to(self.dtype).tensor_split([self.rows], -1)
+        )
+        return DenseFlow(self.rules, transfer, gain, self.weight[areas.ports.slot])
 
 
 @dataclass(frozen=True)
@@ -145,75 +236,40 @@ class NetworkState:
 
     system: NetworkSystem
     hub: Hub
-    dense: bool
     per_volt: Tensor  # 1 / conj(u)
     current: Tensor
     hub_volts: Tensor
     meter_volts: Tensor  # (runs, meters, steps)
 
-    def _drive(self) -> Tensor:
+    @property
+    def drive(self) -> Tensor:
+        """Each area's drive, in double precision."""
         return torch.cat([self.current, self.hub_volts], -2).to(torch.complex128)
 
     def node_volts(self) -> Tensor:
         """(runs, nodes, steps) phasors to ground."""
-        volts = (self.system.response @ self._drive()).flatten(1, 2)
-        return volts.index_select(1, self.system.areas.node_place).to(self.system.dtype)
-
-    def line_currents(self) -> Tensor:
-        """(runs, lines, conductors, steps) series currents."""
-        return self.system.series_currents(self.system.response @ self._drive())
-
-    def adjoint_currents(self, meter_pull: Tensor) -> Tensor:
-        """(runs, lines, conductors, columns) pull on a series voltage in each conductor.
-
-        A state of one step serves any number of columns of `meter_pull`.
-        """
-        return self.system.series_currents(self.system.adjoint_response @ self._adjoint(meter_pull)[0])
+        return self.system.node_volts(self.drive).to(self.system.dtype)
 
     def adjoint(self, meter_pull: Tensor, with_power: bool) -> Pulls:
         """Pulls on the impedances, the ports' powers and the source."""
-        drive, current_pull, source_pull = self._adjoint(meter_pull)
+        drive, current_pull, source_pull = self.pulls(meter_pull)
         power = _pick(current_pull * self.per_volt, self.system.areas.ports).conj() if with_power else None
-        return Pulls(drive @ self._drive().mT, power, source_pull)
+        return Pulls(drive.to(torch.complex128) @ self.drive.mT, power, source_pull)
 
-    def _adjoint(self, meter_pull: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """The adjoint drive, and the pulls on the port currents and on the source.
+    def pulls(self, meter_pull: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """The adjoint drive, and the pulls on the port currents and on the source, as `DenseState.pulls` derives."""
+        system, maps, hub = self.system, self.system.maps, self.hub
+        meter_pull, slope = _spread(meter_pull, system.areas.meters), -(self.current * self.per_volt)
+        direct = _add_product(
+            maps.meter_from_ports.mT @ meter_pull, maps.to_hub.mT, hub.adjoint(maps.meter_from_hub.mT @ meter_pull)[0]
+        )
 
-        A port draws j = conj(s / u), so a pull κ on j is a pull λ = −conj(κ) s / u² on u. With H the map from j
-        to the meters, κ solves κ = Hᵀ g + Z_portsᵀ λ(κ): the forward iteration transposed, which contracts as fast.
-        """
-        system, ports = self.system, self.system.areas.ports
-        meter_pull = _spread(meter_pull, system.areas.meters)
-        direct, via_hub = system.meter_from_ports.mT @ meter_pull, system.meter_from_hub.mT @ meter_pull
-        slope = -(self.current * self.per_volt)
-        start = _add_product(direct.clone(), system.to_hub.mT, self.hub.adjoint(via_hub)[0])
-        weight = system.areas.port_weight.to(start.real.dtype)
-
-        def through_hub(volt_pull: Tensor) -> tuple[Tensor, Tensor]:
-            return self.hub.adjoint(_add_product(via_hub.clone(), system.port_from_hub.mT, volt_pull))
-
-        def by_areas(pull: Tensor) -> Tensor:
+        def update(pull: Tensor) -> Tensor:
             volt_pull = (pull * slope).conj_physical_()
-            near = _add_product(direct.clone(), system.port_from_ports.mT, volt_pull)
-            return _add_product(near, system.to_hub.mT, through_hub(volt_pull)[0])
+            near = _add_product(direct.clone(), maps.port_from_ports.mT, volt_pull)
+            return _add_product(near, maps.to_hub.mT, hub.adjoint(maps.port_from_hub.mT @ volt_pull)[0])
 
-        if self.dense:
-            first, packed, z = _pick(start, ports), _pick(slope, ports), system.z_ports[0].mT
-            pull = self._settle(
-                lambda k: torch.baddbmm(first, z, (k * packed).conj_physical_()), first, weight[ports.slot]
-            )
-            pull = _spread(pull, ports)
-        else:
-            pull = self._settle(by_areas, start, weight)
+        pull = settle_adjoint(update, direct, system.weight, system.rules)
         volt_pull = (pull * slope).conj_physical_()
-        hub_pull, source_pull = through_hub(volt_pull)
-        return torch.cat([volt_pull, meter_pull, hub_pull], -2).to(torch.complex128), pull, source_pull
-
-    def _settle(self, update: Callable[[Tensor], Tensor], start: Tensor, weight: Tensor) -> Tensor:
-        rules = self.system.rules
-        size = largest(start.flatten(1, -2), weight).clamp_(min=torch.finfo(weight.dtype).tiny)
-
-        def change(new: Tensor, old: Tensor) -> Tensor:
-            return largest((new - old).flatten(1, -2), weight) / size
-
-        return settle(update, start, change, rules.backward_tolerance, rules.max_iterations)
+        hub_pull, source_pull = hub.adjoint(maps.via_hub(volt_pull, meter_pull))
+        return torch.cat([volt_pull, meter_pull, hub_pull], -2), pull, source_pull

@@ -13,11 +13,10 @@ from torch import Tensor
 
 from physgl_torch.errors import InputError
 from physgl_torch.feeder.network import Feeder
+from physgl_torch.flow.dense import DenseFlow, DenseState
 from physgl_torch.flow.device import tensor
-from physgl_torch.flow.fixed_point import largest, settle
 from physgl_torch.flow.network_transition import NetworkTransition
 from physgl_torch.flow.terminals import Terminals, conductor_nodes, port_nodes
-from physgl_torch.flow.transition import Pulls
 
 _MOST_BASIS = 1 << 19  # numbers in `Paths.basis`; beyond this, a factorisation is cheaper
 
@@ -90,61 +89,19 @@ class TreeSystem:
     """Voltages across the pairs are gain · source + transfer · port currents."""
 
     def __init__(self, rules: NetworkTransition, paths: Paths, z_lines: Tensor, dtype: torch.dtype) -> None:
-        self.rules, self.paths, self.z_lines = rules, paths, z_lines
-        self.rows = len(paths.port_weight)
-        self.gain, self.weight = paths.gain.to(dtype), paths.port_weight.to(dtype.to_real())
+        self.paths, self.z_lines, self.rows = paths, z_lines, len(paths.port_weight)
         transfer = _times_real(z_lines.flatten(1), paths.basis).to(dtype).unflatten(1, (-1, self.rows))
-        self.z_ports, self.z_meters = transfer[:, : self.rows], transfer[:, self.rows :]
+        self.flow = DenseFlow(rules, transfer, paths.gain.to(dtype), paths.port_weight.to(dtype.to_real()))
 
-    def solve(self, power_va: Tensor, source: Tensor, positions: Tensor | None) -> "TreeState":
+    def solve(self, power_va: Tensor, source: Tensor, positions: Tensor | None) -> DenseState:
         """Iterate from the no-load voltages to the fixed point."""
-        idle = self.gain @ source
-        start = idle[:, : self.rows].contiguous()
-        volts = settle(
-            lambda volts: torch.baddbmm(start, self.z_ports, (power_va / volts).conj_physical_()),
-            start,
-            lambda new, old: largest(new - old, self.weight),
-            self.rules.tolerance,
-            self.rules.max_iterations,
-        )
-        current = (power_va / volts).conj_physical_()
-        return TreeState(self, source, volts, current, torch.baddbmm(idle[:, self.rows :], self.z_meters, current))
+        return self.flow.solve(power_va, source, self)
+
+    def dense_node_volts(self, drive: Tensor) -> Tensor:
+        """(runs, nodes, steps) from the ports' currents and the source's voltages."""
+        drop = -(self.z_lines @ self.paths.port_path).flatten(1, 2) @ drive[:, :-3]
+        return self.paths.node_gain @ drive[:, -3:] + self.paths.node_path.flatten(1) @ drop
 
     def impedance_pull(self, moment: Tensor) -> Tensor:
-        """The moment is the pull on the transfer impedances."""
-        return _times_real(moment.flatten(1), self.paths.basis.T).view_as(self.z_lines)
-
-
-@dataclass(frozen=True)
-class TreeState:
-    """A converged power flow. Tensors are (runs, rows, steps)."""
-
-    system: TreeSystem
-    source: Tensor
-    port_volts: Tensor
-    current: Tensor
-    meter_volts: Tensor
-
-    def node_volts(self) -> Tensor:
-        """(runs, nodes, steps) phasors to ground."""
-        paths, z_lines = self.system.paths, self.system.z_lines
-        drop = -(z_lines @ paths.port_path).flatten(1, 2) @ self.current.to(z_lines.dtype)
-        volts = paths.node_gain @ self.source.to(z_lines.dtype) + paths.node_path.flatten(1) @ drop
-        return volts.to(self.source.dtype)
-
-    def adjoint(self, meter_pull: Tensor, with_power: bool) -> Pulls:
-        """The pull κ on the port currents solves κ = Z_metersᵀ g + Z_portsᵀ λ, with λ = −conj(κ) s / u²."""
-        system, rules = self.system, self.system.rules
-        slope = (self.current / self.port_volts.conj_physical()).neg_()
-        direct = system.z_meters.mT @ meter_pull
-        size = largest(direct, system.weight).clamp_(min=torch.finfo(direct.dtype).tiny)
-        pull = settle(
-            lambda pull: torch.baddbmm(direct, system.z_ports.mT, (pull * slope).conj_physical_()),
-            direct,
-            lambda new, old: largest(new - old, system.weight) / size,
-            rules.backward_tolerance,
-            rules.max_iterations,
-        )
-        on_pairs = torch.cat([(pull * slope).conj_physical_(), meter_pull], 1)
-        power = pull.conj() / self.port_volts if with_power else None
-        return Pulls((on_pairs @ self.current.mT).to(torch.complex128), power, system.gain.T @ on_pairs)
+        """The gain does not depend on the impedances, so only the pull on the transfer counts."""
+        return _times_real(moment[..., :-3].flatten(1), self.paths.basis.T).view_as(self.z_lines)
