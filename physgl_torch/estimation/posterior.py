@@ -30,8 +30,8 @@ class Posterior:
     def __init__(self, variances: Variances, curvature: Curvature, change: Tensor, gradient: Tensor) -> None:
         causes, directions = variances.causes, curvature.directions
         self.directions, self.hessian, self.noise = directions, curvature.hessian, curvature.inverse
-        self.missed, self.start = curvature.missed, directions.coordinates(change)
-        self.observed = self.start - self.noise @ directions.gradient(gradient)
+        self.missed, self.start = curvature.missed, change
+        self.observed = directions.coordinates(change) - self.noise @ directions.gradient(gradient)
         self.own = directions.dual @ causes.own
         by_code = directions.dual @ causes.shared
         shared = by_code.new_zeros((directions.count + 1) * causes.codes, by_code.shape[2])
@@ -64,8 +64,7 @@ class Posterior:
         if causes.most is None and not causes.heavy.any():
             return
         # A long step overshoots where the curvature is unsure. Learnt from, that would pass for a gross error.
-        step = self.directions.coordinates(causes.change(self.mean)) - self.start
-        tails = bool((step @ self.missed).square().sum() < _UNSURE * (self.determined + 100))
+        tails = self.unsure(causes.change(self.mean) - self.start) < _UNSURE * (self.determined + 100)
         for _ in range(int(np.clip(_LEARNING_WORK / (self.directions.count + 1) ** 3, 2, 30))):
             before = self.variances.plain
             self._condition(self.variances.learn(self.mean, self.variance, tails))
@@ -81,6 +80,10 @@ class Posterior:
         """Squared length of a (lines, width) change, in the standard errors of the readings."""
         step = self.directions.coordinates(change)
         return float(step @ self.hessian @ step)
+
+    def unsure(self, change: Tensor) -> float:
+        """The part of `distance` that rests on curvature which the expansion missed."""
+        return float((self.directions.coordinates(change) @ self.missed).square().sum())
 
     def _line_covariances(self) -> Tensor:
         """(lines, width, width)."""

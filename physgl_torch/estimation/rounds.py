@@ -21,6 +21,7 @@ from physgl_torch.estimation.problem import Context, Fit, Problem, batch_model, 
 from physgl_torch.flow.model import PowerFlowGNN
 
 _HALVINGS = 6
+_FEW = 25  # parameters
 _FAR = 2.0  # after a step longer than this, in the measure of `tolerance`, the curvature is taken afresh
 _REVISIONS = 4  # rounds after which a changed diagnosis alone no longer calls for that
 
@@ -32,7 +33,7 @@ class _Run:
     tested: Tensor | None = None  # the estimate from the training days, once it is made
     history: list[tuple[str, int, float]] = field(default_factory=list)
     revised: bool = False  # by the last review
-    last_theta: Tensor | None = None
+    proposal: tuple[Tensor, Tensor] | None = None  # the causes before the last move, and as it proposed them
     fit: Fit | None = None
 
     @property
@@ -40,13 +41,15 @@ class _Run:
         return self.inference.diagnosis.problem
 
     def state(self) -> dict[str, Any]:
-        own = {name: getattr(self, name) for name in ("tested", "history", "last_theta")}
-        return {"own": own, "inference": self.inference.state()}
+        start = None if self.proposal is None else self.proposal[0]
+        return {"tested": self.tested, "start": start, "history": self.history, "inference": self.inference.state()}
 
     def restore(self, state: dict[str, Any]) -> None:
-        self.inference.restore(state["inference"])
-        for name, value in state["own"].items():
-            setattr(self, name, value.to(self.inference.context.device) if isinstance(value, Tensor) else value)
+        inference, device = self.inference, self.inference.context.device
+        inference.restore(state["inference"])
+        self.history = state["history"]
+        self.tested = None if state["tested"] is None else state["tested"].to(device)
+        self.proposal = None if state["start"] is None else (state["start"].to(device), inference.theta)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -109,9 +112,11 @@ class Rounds:
         run.history.append((stage, len(run.history), float(error)))
         inference.context.journal.note(*run.history[-1])
 
+        alike = inference.curvature is not None and run.history[-2][0] == stage
         posterior, before = inference.posterior(misfit, gradient), inference.rows
-        run.last_theta = inference.theta
-        inference.move_to(self.move(inference, misfit, posterior))
+        proposal = (inference.theta, self.move(inference, misfit, posterior))
+        inference.move_to(_calmed(posterior, run.proposal, proposal) if alike and run.proposal else proposal[1])
+        run.proposal = proposal
         step = posterior.distance(inference.rows - before) / max(posterior.determined, 1)
         if (
             step > max(_FAR, self.tolerance)
@@ -119,8 +124,10 @@ class Rounds:
             or (run.revised and len(run.history) <= _REVISIONS)
         ):
             inference.curvature = None  # and so the next round reviews the problem too
+        # Among thousands of parameters, the mean would hide an overshoot in the few whose curvature is unsure.
+        short = max(step, posterior.unsure(inference.rows - before) / _FEW) < self.tolerance
         # The estimate from the training days is only tested, and for that it need only be near.
-        settled = inference.curvature is not None and (step < self.tolerance or stage != "all days")
+        settled = inference.curvature is not None and (short or stage != "all days")
         if not settled and sum(name == stage for name, *_ in run.history) < self.max_rounds:
             return
         run.tested = tested = inference.z_ohm if run.tested is None else run.tested
@@ -128,6 +135,14 @@ class Rounds:
             uncertainty = posterior.uncertainty(inference.blocks, inference.rows)
             z_ohm, rounds = inference.z_ohm.cpu().numpy(), len(run.history)
             run.fit = Fit(run.problem, z_ohm, tested.cpu().numpy(), settled, rounds, tuple(run.history), uncertainty)
+
+
+def _calmed(posterior: Posterior, last: tuple[Tensor, Tensor], now: tuple[Tensor, Tensor]) -> Tensor:
+    """Where a step turns back on the one before, the optimum lies between their ends (Anderson mixing)."""
+    old, new = (posterior.variances.causes.change(end - start) for start, end in (last, now))
+    apart = posterior.distance(new - old)
+    share = (posterior.distance(new) - posterior.distance(old) + apart) / (2 * apart) if apart > 0 else 0.0
+    return torch.lerp(now[1], last[1], min(max(share, 0.0), 0.6))
 
 
 def _batches(runs: list[_Run]) -> list[list[_Run]]:
@@ -160,11 +175,11 @@ def _forward(runs: list[_Run], context: Context, models: dict[tuple, PowerFlowGN
 def _retreat(run: _Run) -> None:
     """Halve a step that went further than the power flow can follow."""
     inference = run.inference
-    if run.last_theta is None:
+    if run.proposal is None:
         return
     for _ in range(_HALVINGS):
         try:
             inference.diagnosis.volts(inference.z_ohm)
             return
         except ConvergenceError:
-            inference.move_to((inference.theta + run.last_theta) / 2)
+            inference.move_to((inference.theta + run.proposal[0]) / 2)
