@@ -207,6 +207,7 @@ def test_angles_that_scada_lacks_are_those_of_the_models_substation(switching):
 
 def test_a_noisy_source_does_not_move_a_load_beside_it_to_another_phase(field_of):
     beside = "New Line.stub bus1=head bus2=yard linecode=open3 length=5 units=m\n"
-    beside += "New Load.yard bus1=yard.3 phases=1 kv=6.35 kw=9"field = field_of(town() + beside, TRUE_TOWN + beside, "head")
+    beside += "New Load.yard bus1=yard.3 phases=1 kv=6.35 kw=9"
+    field = field_of(town() + beside, TRUE_TOWN + beside, "head")
     noisy = field.readings.source_volts * np.random.default_rng(5).normal(1, 0.003, (480, 3))
     assert flags(field.with_readings(source_volts=noisy).estimate()) == {}
