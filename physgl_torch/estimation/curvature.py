@@ -15,7 +15,7 @@ from physgl_torch.estimation.noise import seeded_normal, some_steps
 from physgl_torch.flow.device import tensor
 
 _SKETCH_METERS, _SKETCH_STEPS = 96, 192  # enough to rank directions
-_MOST_STEPS = 4320  # enough for the curvature
+_ENOUGH_STEPS = 3000  # for the curvature
 _GRAM_COLUMNS = 512
 _SWINGS, _LEAST_SWING = 3, 0.003  # the most that are allowed for, and the smallest (per unit) that matters
 _PROBES = 160
@@ -24,29 +24,40 @@ _UNSEEN = 1e-4  # keeps the Hessian invertible; the prior counts 1
 
 @dataclass(frozen=True)
 class Curvature:
-    """The loss's Hessian in some directions."""
+    """The loss's Hessian in some directions: a part from how the voltages vary, and one from their means."""
 
     directions: Directions
     steps: int
-    hessian: Tensor  # (count, count)
-    inverse: Tensor
-    missed: Tensor  # (count, probes): `hessian` includes missed @ missed.T for what its expansion leaves out
+    varying: Tensor  # (count, count)
+    steady: Tensor  # the same, for offsets that count as `steps` steps
+    missed: Tensor  # (count, probes): `varying` includes missed @ missed.T for what its expansion leaves out
 
     @classmethod
     def of(cls, linear: Linearisation, misfit: Misfit, directions: Directions, blocks: Blocks) -> "Curvature":
-        """Expand around the present estimate."""
-        expansion = _Expansion(linear, misfit, directions, blocks)
+        """Expand one fold around the present estimate."""
+        expansion, fold = _Expansion(linear, misfit, directions, blocks), misfit.fold
         # Counted twice: the cross term with the expansion is unknown, and too little curvature overshoots.
-        missed = expansion.missed_rows() * (2 * len(misfit.steps) / _PROBES) ** 0.5
-        hessian = expansion.product().addmm_(missed, missed.T, beta=len(misfit.steps) / len(expansion.steps))
-        hessian.diagonal().mul_(1 + 1e-10).add_(_UNSEEN)
-        return cls(directions, len(misfit.steps), hessian, invert_positive(hessian), missed)
+        missed = expansion.missed_rows() * (2 * len(fold.steps) / _PROBES) ** 0.5
+        varying, steady = expansion.products()
+        varying.addmm_(missed, missed.T, beta=len(fold.steps) / len(expansion.steps))
+        return cls(directions, len(fold.steps), varying, steady.mul_(len(fold.steps)), missed)
 
-    def over(self, steps: int) -> "Curvature":
-        """The same for another number of steps like these."""
-        if (ratio := steps / self.steps) == 1:
-            return self
-        return Curvature(self.directions, steps, self.hessian * ratio, self.inverse / ratio, self.missed * ratio**0.5)
+    @property
+    def enough(self) -> bool:
+        """Whether it rests on so many steps that it can stand for the other folds too."""
+        return self.steps >= _ENOUGH_STEPS
+
+    def __add__(self, other: "Curvature") -> "Curvature":
+        """Two folds together. The probes of the first stand for both."""
+        steps = self.steps + other.steps
+        missed = self.missed * (steps / self.steps) ** 0.5
+        return Curvature(self.directions, steps, self.varying + other.varying, self.steady + other.steady, missed)
+
+    def hessian(self, steps: int, offset_weight: float) -> Tensor:
+        """(count, count) for so many steps like these."""
+        hessian = (self.varying * (steps / self.steps)).add_(self.steady, alpha=offset_weight / self.steps)
+        hessian.diagonal().mul_(1 + 1e-10).add_(_UNSEEN)
+        return hessian
 
 
 class _Expansion:
@@ -59,8 +70,8 @@ class _Expansion:
 
     def __init__(self, linear: Linearisation, misfit: Misfit, directions: Directions, blocks: Blocks) -> None:
         self.linear, self.misfit, self.directions = linear, misfit, directions
-        sample = some_steps(len(misfit.steps), _MOST_STEPS)
-        self.steps, (self.swings, self.points) = misfit.steps[sample], _swings(linear, misfit, sample)
+        sample = some_steps(len(misfit.fold.steps), _ENOUGH_STEPS)
+        self.steps, (self.swings, self.points) = misfit.fold.steps[sample], _swings(linear, misfit, sample)
         self.unit_steps = (directions.primal @ blocks.real_forms().flatten(1)).unflatten(2, (-1, 2 * blocks.conductors))
         self.mean_drop = (self.unit_steps @ linear.centre.currents()[:, None])[..., 0]
 
@@ -68,21 +79,27 @@ class _Expansion:
         """(count, columns) B of each swing."""
         return (self.directions.total(self.mean_drop @ point.sensitivities(weights).sub_(a)) for point in self.points)
 
-    def product(self) -> Tensor:
-        """Σ_t Jᵀ J: (aᵀ a) ∘ (Iᵀ I) summed over terms, plus Bᵀ X + Xᵀ B with X = Σ_t φ (a I + φ B / 2)."""
+    def products(self) -> tuple[Tensor, Tensor]:
+        """Σ_t Jᵀ J, and the like product of the mean Jacobian a Ī.
+
+        The first is (aᵀ a) ∘ (Iᵀ I) summed over terms, plus Bᵀ X + Xᵀ B with X = Σ_t φ (a I + φ B / 2).
+        """
         linear, directions, line = self.linear, self.directions, self.directions.term_line
         current_gram, swung = _Gram(line, directions.right), self.swings.new_zeros(())
-        for some, current in _currents(linear, self.steps, self.misfit.differences):
+        for some, current in _currents(linear, self.steps, self.misfit.fold.differences):
             current_gram.add(current)
             swung = swung + current @ self.swings[some]
         swung = _by_term(directions.right, line, swung)
 
         meter_gram, correction = _Gram(line, directions.left), swung.new_zeros(directions.count, directions.count)
-        meters = torch.arange(len(linear.nominal), device=linear.device)
+        steady, meters = torch.zeros_like(correction), torch.arange(len(linear.nominal), device=linear.device)
         for some_meters in meters.split(linear.width):
             weights = self.misfit.likelihood.root((meters[:, None] == some_meters).to(swung.dtype))
             a = linear.centre.sensitivities(weights)
             meter_gram.add(a)
+            if self.misfit.likelihood.offset_weight:
+                mean = directions.total(self.mean_drop @ a)
+                steady.addmm_(mean, mean.T)
             terms = _by_term(directions.left, line, a)
             for b, swung_term in zip(self._swing_terms(weights, a), swung.T, strict=True):
                 x = (b * len(self.steps) / 2).index_add_(0, directions.term_of, terms * swung_term[:, None])
@@ -92,7 +109,7 @@ class _Expansion:
         for _ in range(2):
             product = product.new_zeros(directions.count, product.shape[1]).index_add_(0, directions.term_of, product)
             product = product.T.contiguous()
-        return product.add_(correction).add_(correction.T)
+        return product.add_(correction).add_(correction.T), steady
 
     def missed_rows(self) -> Tensor:
         """(count, probes) random rows of the exact Jacobian, less what the expansion has of them.
@@ -100,7 +117,7 @@ class _Expansion:
         Where the curvature is large they add nothing. In a direction that the expansion takes for unseen they are
         all there is, and without them the exact gradient would run away along it.
         """
-        linear, directions, differences = self.linear, self.directions, self.misfit.differences
+        linear, directions, differences = self.linear, self.directions, self.misfit.fold.differences
         now, other = np.random.default_rng(0).integers(len(self.steps), size=(2, _PROBES))
         swing = self.swings[tensor(now, linear.device)]
         if not differences:  # the difference of two steps cancels the offsets, and has twice the variance of one
@@ -142,7 +159,7 @@ def _by_term(vectors: Tensor, line: Tensor, values: Tensor) -> Tensor:
 
 def _swings(linear: Linearisation, misfit: Misfit, sample: np.ndarray) -> tuple[Tensor, list[Point]]:
     """The voltages' main patterns in time, as (steps, swings) of unit variance, and the flow one unit along each."""
-    at, steps = tensor(sample, linear.device), misfit.steps[sample]
+    at, steps = tensor(sample, linear.device), misfit.fold.steps[sample]
     volts = torch.where(misfit.likelihood.valid[at], misfit.measured[at], torch.nan)
     volts = (volts - volts.nanmean(0)).nan_to_num_()
     basis = seeded_normal(volts.shape[1], _SWINGS + 4, linear.device)
@@ -153,7 +170,7 @@ def _swings(linear: Linearisation, misfit: Misfit, sample: np.ndarray) -> tuple[
     count = int((size[:_SWINGS] > _LEAST_SWING).sum())
     swings = series @ rotation[:, :count] * len(steps) ** 0.5
     inputs = linear.problem.inputs(linear.device, steps)[:3]
-    if misfit.differences:
+    if misfit.fold.differences:
         inputs = [
             now - before for now, before in zip(inputs, linear.problem.inputs(linear.device, steps - 1), strict=False)
         ]
@@ -163,13 +180,13 @@ def _swings(linear: Linearisation, misfit: Misfit, sample: np.ndarray) -> tuple[
 
 def sketch(linear: Linearisation, misfit: Misfit) -> tuple[Tensor, Tensor]:
     """A few columns with about the Gram matrices of all whitened sensitivities, and of all centred currents."""
-    meters, steps = len(misfit.per_volt), misfit.steps
+    meters, steps = len(misfit.per_volt), misfit.fold.steps
     mixes = seeded_normal(meters, _SKETCH_METERS, linear.device) / _SKETCH_METERS**0.5
     if meters <= _SKETCH_METERS:
         mixes = torch.eye(meters, dtype=mixes.dtype, device=mixes.device)
-    chunks = _currents(linear, steps[some_steps(len(steps), _SKETCH_STEPS)], misfit.differences)
+    chunks = _currents(linear, steps[some_steps(len(steps), _SKETCH_STEPS)], misfit.fold.differences)
     current = torch.cat([chunk for _, chunk in chunks], -1)
-    current = (current - current.mean(-1, keepdim=True)) * (len(steps) / current.shape[-1]) ** 0.5
+    current = (current - current.mean(-1, keepdim=True)) * (len(steps) / misfit.fold.share / current.shape[-1]) ** 0.5
     return linear.centre.sensitivities(misfit.likelihood.root(mixes)), current
 
 

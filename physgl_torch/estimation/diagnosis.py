@@ -7,11 +7,12 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from physgl_torch.estimation.folds import Fold, folds
 from physgl_torch.estimation.linearisation import Linearisation
-from physgl_torch.estimation.noise import Likelihood, Noise, fit_likelihood
+from physgl_torch.estimation.noise import Likelihood, fit_likelihood
 from physgl_torch.estimation.problem import Context, Problem, set_impedances
 from physgl_torch.estimation.rephase import best_phases
-from physgl_torch.estimation.switching import infer_positions
+from physgl_torch.estimation.switching import PositionSearch
 from physgl_torch.feeder.spurs import Spur, find_spurs, rephased
 from physgl_torch.flow.device import tensor
 from physgl_torch.flow.model import PowerFlowGNN
@@ -24,27 +25,28 @@ _SETTLED = 0.2  # mean change of the positions in one review
 
 @dataclass(frozen=True)
 class Misfit:
-    """The residuals of one estimate at some steps, and the noise that they show."""
+    """The residuals of one estimate in one fold, and the noise that they show."""
 
-    steps: np.ndarray
+    fold: Fold
     measured: Tensor  # (steps, meters) per unit; the changes since the step before, for the loss on differences
     per_volt: Tensor  # (meters,)
-    differences: bool
     free: Tensor  # (meters, count) directions in which the model knows nothing at any step
     likelihood: Likelihood
 
     def residual(self, volts: Tensor) -> Tensor:
-        """(steps, meters) per unit, NaN in gaps, from the model's volts at all of the problem's steps."""
-        return self.measured - _series(volts, self.steps, self.differences) * self.per_volt
+        """(steps, meters) per unit, NaN in gaps, from the model's volts at the steps `fold.solved`."""
+        return torch.addcmul(self.measured, _series(volts, self.fold), self.per_volt, value=-1)
 
     def loss(self, volts: Tensor) -> Tensor:
         """Negative log-likelihood."""
         return self.likelihood.loss(self.residual(volts))
 
 
-def _series(volts: Tensor, steps: np.ndarray, differences: bool) -> Tensor:
-    at = tensor(steps, volts.device)
-    return volts[at] - volts[at - 1] if differences else volts[at]
+def _series(volts: Tensor, fold: Fold) -> Tensor:
+    if not fold.differences:
+        return volts
+    at = tensor(np.searchsorted(fold.solved, fold.steps), volts.device)
+    return volts[at] - volts[at - 1]
 
 
 class Diagnosis:
@@ -66,28 +68,32 @@ class Diagnosis:
         return Linearisation(self.model, self.problem)
 
     @torch.no_grad()
-    def volts(self, z_ohm: Tensor, steps: slice | np.ndarray = slice(None)) -> Tensor:
+    def volts(self, z_ohm: Tensor, steps: np.ndarray) -> Tensor:
         """(steps, meters) modelled volts."""
-        return self.at(z_ohm).model(*self.problem.inputs(self.context.device, steps))
+        set_impedances(self.model, z_ohm)
+        return self.model(*self.problem.inputs(self.context.device, steps))
 
-    def misfit(self, linear: Linearisation, volts: Tensor, chosen: np.ndarray, noise: Noise | None = None) -> Misfit:
-        """Fit the noise to the residuals at the steps that the mask `chosen` marks."""
-        problem, device, noise = self.problem, self.context.device, noise or self.context.noise
-        differences = noise.loss == "differences"
-        chosen = chosen & np.isfinite(problem.v_volt).any(1)
-        follows = chosen & np.append(False, chosen[:-1]) & problem.follows
-        steps = np.flatnonzero(follows if differences else chosen)
-        free = [linear.nominal.new_zeros(len(linear.nominal), 0)]
+    def folds(self, chosen: np.ndarray | None) -> list[Fold]:
+        """The folds for the loss on the steps that the mask `chosen` marks."""
+        return folds(self.problem, chosen, self.context.noise.loss == "differences")
+
+    def misfit(self, linear: Linearisation, fold: Fold, volts: Tensor) -> Misfit:
+        """Fit the noise to the residuals of the model's volts at the steps `fold.solved`."""
+        problem, device, per_volt = self.problem, self.context.device, 1 / linear.nominal
+        noise = replace(self.context.noise, loss="differences" if fold.differences else "levels")
+        follows = tensor(np.append(False, np.diff(fold.steps) == 1) & problem.follows[fold.steps], device)
+        directions = [per_volt.new_zeros(len(per_volt), 0)]
         if not problem.source_measured:
-            free.append(linear.source_effects.sum(1, keepdim=True))
+            directions.append(linear.source_effects.sum(1, keepdim=True))
         if (unknown := self.unknown_controls()).any():
-            free.append(linear.control_effects[:, tensor(unknown, device)])
-        measured = _series(tensor(problem.v_volt, device), steps, differences) / linear.nominal
-        residual = measured - _series(volts.detach(), steps, differences) / linear.nominal
-        likelihood = fit_likelihood(
-            noise, residual, tensor(follows[steps], device), torch.cat(free, 1), linear.source_effects
-        )
-        return Misfit(steps, measured, 1 / linear.nominal, differences, torch.cat(free, 1), likelihood)
+            directions.append(linear.control_effects[:, tensor(unknown, device)])
+        free = torch.cat(directions, 1)
+        measured = _series(tensor(problem.v_volt[fold.solved], device), fold).mul_(per_volt)
+        residual = torch.addcmul(measured, _series(volts.detach(), fold), per_volt, value=-1)
+        likelihood = fit_likelihood(noise, residual, follows, free, linear.source_effects)
+        if noise.offsets == "learnt" and not fold.differences:
+            likelihood = likelihood.weighing_offsets(residual, linear.mean_drop, fold.share)
+        return Misfit(fold, measured, per_volt, free, likelihood)
 
     def unknown_controls(self) -> np.ndarray:
         """(controls,) mask of those that may move at any step, for all that is known so far."""
@@ -99,23 +105,29 @@ class Diagnosis:
             unknown &= ~problem.positions_given.all(0)
         return unknown if problem.resolved is None else unknown & ~problem.resolved
 
-    def review(self, linear: Linearisation, volts: Tensor, phases: bool = True) -> bool:
-        """Look for wrong phases and moved controls at the model's impedances. True if the power flow changes."""
-        faults, problem = self.context.faults, self.problem
-        phases = phases and faults.phases and bool(self.spurs)
-        controls = faults.controls and bool(self.recorded.controls)
+    def review(self, z_ohm: Tensor) -> bool:
+        """Look for wrong phases and moved controls at these impedances. True if the power flow changes."""
+        faults, problem, linear = self.context.faults, self.problem, self.at(z_ohm)
+        phases, controls = faults.phases and bool(self.spurs), faults.controls and bool(self.recorded.controls)
         if not phases and not controls:
             return False
-        misfit = self.misfit(linear, volts, np.ones(len(volts), bool), replace(self.context.noise, loss="levels"))
-        residual, likelihood = misfit.residual(volts.detach()), misfit.likelihood
         moves, positions, resolved = problem.moves, problem.positions, problem.resolved
-        if controls:
-            positions, resolved = self._positions(linear, misfit, residual)
+        search = PositionSearch(problem, linear.control_effects) if controls else None
+        for fold in folds(problem)[: None if controls else 1]:  # one fold is enough for the phases
+            volts = self.volts(z_ohm, fold.steps)
+            misfit = self.misfit(linear, fold, volts)
+            residual, likelihood = misfit.residual(volts), misfit.likelihood
+            if search:
+                search.add(fold.steps, residual, likelihood)
+        shifted = 0.0
+        if search:
+            found, resolved = search.positions()
+            shifted = np.abs(found - problem.all_positions).mean()
+            positions = found if (found != [control.start for control in self.recorded.controls]).any() else None
         # Taps that are not yet in the model look like the wrong phase, so they go first.
-        shifted = np.abs(self._spelt_out(positions) - self._spelt_out(problem.positions)).mean() if controls else 0.0
         if phases and shifted < _SETTLED:
             clean = likelihood.centred(residual).masked_fill_(~likelihood.valid, torch.nan)
-            moves = best_phases(self.model, problem, self.spurs, misfit.steps, clean)
+            moves = best_phases(self.model, problem, self.spurs, fold.steps, clean)
         self.revise(moves, positions, resolved)
         return moves != problem.moves or shifted > 0
 
@@ -128,21 +140,3 @@ class Diagnosis:
             feeder = rephased(self.recorded, self.problem.meter_load, [(self.spurs[k], choice) for k, choice in moves])
             self.model = PowerFlowGNN(feeder, _ROUGH).to(self.context.device)
         self.problem = replace(self.problem, feeder=feeder, moves=moves, positions=positions, resolved=resolved)
-
-    def _spelt_out(self, positions: np.ndarray | None) -> np.ndarray:
-        start = [control.start for control in self.recorded.controls]
-        return np.tile(start, (len(self.problem.p_kw), 1)) if positions is None else positions
-
-    def _positions(
-        self, linear: Linearisation, misfit: Misfit, residual: Tensor
-    ) -> tuple[np.ndarray | None, np.ndarray]:
-        problem, steps = self.problem, misfit.steps
-        before = self._spelt_out(problem.positions)
-        found, resolved = infer_positions(
-            problem, steps, before[steps], linear.control_effects, residual, misfit.likelihood
-        )
-        # A step with no voltages keeps the positions of the step before.
-        positions = found[(np.searchsorted(steps, np.arange(len(before)), "right") - 1).clip(0)]
-        if problem.positions_given is not None:
-            positions = np.where(problem.positions_given, before, positions)
-        return (positions if (positions != self._spelt_out(None)).any() else None), resolved

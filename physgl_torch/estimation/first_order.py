@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from physgl_torch.errors import ConvergenceError
-from physgl_torch.estimation.diagnosis import Misfit
+from physgl_torch.estimation.folds import Fold
 from physgl_torch.estimation.inference import Inference
 from physgl_torch.estimation.posterior import Posterior
 from physgl_torch.estimation.rounds import Rounds
@@ -24,13 +24,13 @@ class _Descent(Rounds):
         """Change `offset` in place. `closure` returns the objective and sets the gradient."""
         raise NotImplementedError
 
-    def move(self, inference: Inference, misfit: Misfit, posterior: Posterior) -> Tensor:
+    def move(self, inference: Inference, folds: list[Fold], posterior: Posterior) -> Tensor:
         """Run the optimiser with the noise and the prior held as they are."""
-        context, problem, blocks = inference.context, inference.diagnosis.problem, inference.blocks
-        model, inputs = (
-            PowerFlowGNN(problem.feeder, context.transition).to(context.device),
-            problem.inputs(context.device),
-        )
+        context, diagnosis, blocks = inference.context, inference.diagnosis, inference.blocks
+        model = PowerFlowGNN(diagnosis.problem.feeder, context.transition).to(context.device)
+        linear = diagnosis.at(inference.z_ohm)
+        misfits = [diagnosis.misfit(linear, fold, diagnosis.volts(inference.z_ohm, fold.solved)) for fold in folds]
+        inputs = [tuple(diagnosis.problem.inputs(context.device, fold.solved)) for fold in folds]
         mean, variance = inference.variances.moments()
         offset = torch.zeros_like(mean, requires_grad=True)
         best: list = [torch.inf, inference.theta]
@@ -40,8 +40,10 @@ class _Descent(Rounds):
             theta = inference.theta + variance.sqrt() * offset
             z_ohm = blocks.entries(blocks.record + inference.causes.change(theta))
             try:
-                volts = torch.func.functional_call(model, {"r": z_ohm.real, "x": z_ohm.imag}, tuple(inputs))
-                objective = misfit.loss(volts) + ((theta - mean).square() / variance).sum() / 2
+                objective = ((theta - mean).square() / variance).sum() / 2
+                for misfit, own in zip(misfits, inputs, strict=True):
+                    volts = torch.func.functional_call(model, {"r": z_ohm.real, "x": z_ohm.imag}, own)
+                    objective = objective + misfit.loss(volts)
             except ConvergenceError:  # a trial too far out: a steep wall sends the optimiser back
                 objective = 2 * best[0] + 1e6 * offset.square().sum()
             (offset.grad,) = torch.autograd.grad(objective, offset)

@@ -2,13 +2,10 @@
 
 import numpy as np
 
+from physgl_torch.estimation.folds import stretches
 from physgl_torch.feeder.network import Feeder
 
 _MEMORY = 0.7  # how much of a meter's departure from the common pattern lasts one more step
-
-
-def _mean(values: np.ndarray, known: np.ndarray, axis: int) -> np.ndarray:
-    return np.where(known, values, 0).sum(axis) / np.maximum(known.sum(axis), 1)
 
 
 def _bridge(values: np.ndarray) -> np.ndarray:
@@ -25,9 +22,11 @@ def fill_gaps(power: np.ndarray) -> np.ndarray:
     gappy = np.flatnonzero(known.any(0) & ~known.all(0))
     if not len(gappy):
         return power
-    mean = _mean(power, known, 0)
-    spread = np.sqrt(_mean((power - mean) ** 2, known, 0))
-    common = _mean((power - mean) / np.where(spread > 0, spread, 1), known, 1)
+    count, parts = np.maximum(known.sum(0), 1), stretches(*power.shape)
+    mean = sum(np.nansum(power[some], 0) for some in parts) / count
+    spread = np.sqrt(sum(np.nansum((power[some] - mean) ** 2, 0) for some in parts) / count)
+    common = np.concatenate([np.nansum((power[some] - mean) / np.where(spread > 0, spread, 1), 1) for some in parts])
+    common /= np.maximum(known.sum(1), 1)
     filled = power.copy()
     for meter in gappy:
         at = known[:, meter]
@@ -49,19 +48,21 @@ def load_powers(
     kw, kvar = np.array([(load.kw, load.kvar) for load in feeder.loads]).T
     p_kw, q_kvar = fill_gaps(p_kw), fill_gaps(q_kvar)
     live = np.isfinite(p_kw[0])
-    if (lacking := live & np.isnan(q_kvar[0])).any():
-        ratio = np.divide(kvar, kw, out=np.zeros_like(kw), where=kw != 0)[meter_load]
-        q_kvar = np.where(lacking, np.abs(p_kw) * ratio, q_kvar)
-    unmetered = np.bincount(meter_load[live], minlength=len(kw)) == 0
+    lacking, unmetered = live & np.isnan(q_kvar[0]), np.bincount(meter_load[live], minlength=len(kw)) == 0
+    if live.all() and not lacking.any() and np.array_equal(meter_load, np.arange(len(kw))):
+        return p_kw, q_kvar, unmetered
+    ratio = np.divide(kvar, kw, out=np.zeros_like(kw), where=kw != 0)[meter_load]
     size = np.abs(kw) if np.abs(kw[~unmetered]).sum() > 0 else np.ones_like(kw)
-    totals = []
-    for power in (p_kw, q_kvar):
-        total = np.zeros((len(power), len(kw)))
+    totals = np.zeros((2, len(p_kw), len(kw)))
+    for some in stretches(*p_kw.shape):
+        power, total = (
+            np.stack([p_kw[some], np.where(lacking, np.abs(p_kw[some]) * ratio, q_kvar[some])]),
+            totals[:, some],
+        )
         pending = np.flatnonzero(live)
         while len(pending):  # once, unless loads have several meters
             loads, first = np.unique(meter_load[pending], return_index=True)
-            total[:, loads] += power[:, pending[first]]
+            total[..., loads] += power[..., pending[first]]
             pending = np.delete(pending, first)
-        total[:, unmetered] = total.sum(1, keepdims=True) * size[unmetered] / size[~unmetered].sum()
-        totals.append(total)
+        total[..., unmetered] = total.sum(2, keepdims=True) * size[unmetered] / size[~unmetered].sum()
     return totals[0], totals[1], unmetered

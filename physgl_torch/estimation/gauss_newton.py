@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 from torch import Tensor
 
-from physgl_torch.estimation.diagnosis import Misfit
+from physgl_torch.estimation.folds import Fold
 from physgl_torch.estimation.inference import Inference
 from physgl_torch.estimation.posterior import Posterior
 from physgl_torch.estimation.rounds import Rounds
@@ -14,6 +14,6 @@ from physgl_torch.estimation.rounds import Rounds
 class GaussNewton(Rounds):
     """One step a round, on the module's autograd gradient and an approximate curvature."""
 
-    def move(self, inference: Inference, misfit: Misfit, posterior: Posterior) -> Tensor:
+    def move(self, inference: Inference, folds: list[Fold], posterior: Posterior) -> Tensor:
         """The mean of the posterior is the Gauss-Newton step."""
         return posterior.mean

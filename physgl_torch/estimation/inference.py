@@ -3,7 +3,6 @@
 from dataclasses import replace
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -11,8 +10,9 @@ from physgl_torch.estimation.blocks import Blocks
 from physgl_torch.estimation.curvature import Curvature, sketch
 from physgl_torch.estimation.diagnosis import Diagnosis, Misfit
 from physgl_torch.estimation.directions import choose_directions, direction_limit, line_parents
-from physgl_torch.estimation.posterior import Posterior
-from physgl_torch.estimation.problem import Context, Problem, Uncertainty
+from physgl_torch.estimation.linearisation import Linearisation
+from physgl_torch.estimation.posterior import Posterior, Slope
+from physgl_torch.estimation.problem import Context, Problem
 from physgl_torch.estimation.variances import Variances
 from physgl_torch.flow.device import tensor
 
@@ -41,32 +41,24 @@ class Inference:
         self.theta, self.rows = theta, self.blocks.physical(self.blocks.record + self.causes.change(theta))
 
     @torch.no_grad()
-    def posterior(self, misfit: Misfit, gradient: Tensor) -> Posterior:
-        """Expand the loss around the present estimate, given its (entries,) complex gradient, and learn the prior.
+    def curved(self, linear: Linearisation, misfit: Misfit, so_far: Curvature | None) -> Curvature:
+        """The curvature of one more fold, added to that of those before. The first fold chooses the directions."""
+        if so_far is not None:
+            return so_far if so_far.enough else so_far + Curvature.of(linear, misfit, so_far.directions, self.blocks)
+        # A kind of error that has shrunk must be able to return, so it keeps some of its directions.
+        generous = replace(self.variances, scale=torch.maximum(self.variances.scale, self.causes.start / 5))
+        prior = generous.line_covariances()
+        directions = choose_directions(self.blocks, self.tree, prior, *sketch(linear, misfit), self.most_directions)
+        return Curvature.of(linear, misfit, directions, self.blocks)
 
-        The curvature is that of the last call, unless `curvature` has been set to None.
-        """
-        if self.curvature is None:
-            # A kind of error that has shrunk must be able to return, so it keeps some of its directions.
-            generous = replace(self.variances, scale=torch.maximum(self.variances.scale, self.causes.start / 5))
-            linear, prior = self.diagnosis.at(self.z_ohm), generous.line_covariances()
-            directions = choose_directions(self.blocks, self.tree, prior, *sketch(linear, misfit), self.most_directions)
-            self.curvature = Curvature.of(linear, misfit, directions, self.blocks)
-        change, curvature = self.rows - self.blocks.record, self.curvature.over(len(misfit.steps))
-        posterior = Posterior(self.variances, curvature, change, self.blocks.rows(gradient))
+    @torch.no_grad()
+    def posterior(self, slope: Slope) -> Posterior:
+        """Expand the loss around the present estimate, and learn the prior."""
+        assert self.curvature is not None
+        posterior = Posterior(self.variances, self.curvature, self.rows - self.blocks.record, slope)
         posterior.learn()
         self.variances = posterior.variances
         return posterior
-
-    def laplace(self, z_ohm: np.ndarray) -> Uncertainty:
-        """Error bars for an estimate that another method made from the steps that are not held out."""
-        self.rows = self.blocks.rows(tensor(z_ohm, self.context.device))
-        linear, problem = self.diagnosis.at(self.z_ohm), self.diagnosis.problem
-        with torch.enable_grad():
-            volts = linear.model(*problem.inputs(self.context.device))
-            misfit = self.diagnosis.misfit(linear, volts, ~problem.held_out)
-            gradient = torch.autograd.grad(misfit.loss(volts), (linear.model.r, linear.model.x))
-        return self.posterior(misfit, torch.complex(*gradient)).uncertainty(self.blocks, self.rows)
 
     def state(self) -> dict[str, Any]:
         """All that changes from round to round, but for the curvature."""

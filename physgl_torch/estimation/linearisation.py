@@ -93,6 +93,14 @@ class Linearisation:
 
     @cached_property
     @torch.no_grad()
+    def mean_drop(self) -> Tensor:
+        """(meters,) how far the mean load lowers the voltages."""
+        p, q, source = self.mean
+        idle, loaded = self.model(torch.cat([0 * p, p]), torch.cat([0 * q, q]), source) / self.nominal
+        return idle - loaded
+
+    @cached_property
+    @torch.no_grad()
     def control_effects(self) -> Tensor:
         """(meters, controls) change for one position more of each control."""
         controls = self.problem.feeder.controls

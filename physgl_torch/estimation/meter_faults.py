@@ -3,6 +3,7 @@
 import numpy as np
 import torch
 
+from physgl_torch.estimation.folds import stretches
 from physgl_torch.estimation.linearisation import Linearisation
 from physgl_torch.estimation.noise import some_steps
 from physgl_torch.estimation.problem import Problem
@@ -27,7 +28,7 @@ def stuck_powers(p: np.ndarray, q: np.ndarray, v: np.ndarray, readings: Readings
 
     A load can be steady, so the voltage must stand still too, or the run must last a whole day.
     """
-    repeats = (p[1:] == p[:-1]) & (p[1:] != 0) & ~(np.abs(q[1:] - q[:-1]) > 0)
+    repeats = (p[1:] == p[:-1]) & (p[1:] != 0) & ~(q[1:] > q[:-1]) & ~(q[1:] < q[:-1])
     stuck, runs = np.zeros(p.shape, bool), _runs(repeats, _RUN)
     for meter, steps in runs:
         span = readings.times[steps.stop - 1] - readings.times[steps.start]
@@ -41,20 +42,22 @@ def stuck_powers(p: np.ndarray, q: np.ndarray, v: np.ndarray, readings: Readings
     return stuck
 
 
+@torch.no_grad()
 def stuck_voltages(problem: Problem, device: torch.device | str) -> np.ndarray:
     """(steps, meters) mask of voltages that stand still while the model says they move by more than one digit."""
-    v = problem.v_volt
-    stuck, runs = np.zeros(v.shape, bool), _runs(v[1:] == v[:-1], _RUN)
-    if runs:
+    stuck, model = np.zeros(problem.v_volt.shape, bool), None
+    for some in stretches(len(stuck), stuck.shape[1]):
+        v = problem.v_volt[some]
+        if not (runs := _runs(v[1:] == v[:-1], _RUN)):
+            continue
         changes = np.abs(np.diff(v, axis=0))
-        finest = np.where(changes > 0, changes, np.inf).min(0)
+        finest, moving = np.where(changes > 0, changes, np.inf).min(0), (changes > 0).mean(0) > 0.05
         digit = np.median(finest[np.isfinite(finest)]) if np.isfinite(finest).any() else 0.0
-        with torch.no_grad():
-            model = PowerFlowGNN(problem.feeder).to(device)
-            modelled = model(*problem.inputs(model.r.device)).cpu().numpy()
+        model = model or PowerFlowGNN(problem.feeder).to(device)
+        modelled = model(*problem.inputs(model.r.device, some)).cpu().numpy()
         for meter, steps in runs:
-            own_digit = finest[meter] if (changes[:, meter] > 0).mean() > 0.05 else digit
-            stuck[steps, meter] = modelled[steps, meter].std() > own_digit + 1e-9 * v[steps.start, meter]
+            own_digit = finest[meter] if moving[meter] else digit
+            stuck[some][steps, meter] = modelled[steps, meter].std() > own_digit + 1e-9 * v[steps.start, meter]
     return stuck
 
 
@@ -65,7 +68,7 @@ def reversed_meters(problem: Problem, p: np.ndarray, device: torch.device | str)
     Only the part of a meter's power that the other meters do not share is used, so that wrong impedances
     upstream do not count.
     """
-    noise = 0.01 * np.fmax.reduce(np.abs(p), initial=0)  # an empty house reads a hair either side of zero
+    noise = 0.01 * np.fmax(np.fmax.reduce(p), -np.fmin.reduce(p))  # an empty house reads a hair either side of zero
     suspects = np.flatnonzero((p < -noise).sum(0) > _EXPORTS * np.isfinite(p).sum(0))
     if not len(suspects) or len(p) < 48:
         return suspects[:0]

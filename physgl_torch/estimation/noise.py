@@ -1,6 +1,7 @@
 """The residuals' own structure: an offset and a variance for each meter, common factors, and outliers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ _FLOOR = 2e-5  # per unit: no meter is taken to be better than this
 _OUTLIER = 5.0  # standard deviations
 _FREE = 1e3  # a free direction's standard deviation, in those of a meter
 _LOAD_MEMORY = 0.8  # typical correlation of a line's current from one step to the next
+_PHASES = 3
 _SAMPLE = 512  # steps for a median
 
 
@@ -20,7 +22,8 @@ _SAMPLE = 512  # steps for a median
 class Noise:
     """What the likelihood allows for."""
 
-    loss: str = "levels"  # less each meter's mean; or the paper's "differences" from step to step
+    loss: str = "levels"  # less each meter's offset; or the paper's "differences" from step to step
+    offsets: str = "learnt"  # as small as the readings show them to be; or "free", so that mean voltages say nothing
     factors: int = 40  # most common factors; 0 makes the meters independent
     outliers: bool = True
     serial: bool = True  # residuals that persist in time count for less
@@ -28,6 +31,8 @@ class Noise:
     def __post_init__(self) -> None:
         if self.loss not in ("levels", "differences"):
             raise InputError(f"noise.loss={self.loss} is unknown. Use levels or differences.")
+        if self.offsets not in ("learnt", "free"):
+            raise InputError(f"noise.offsets={self.offsets} is unknown. Use learnt or free.")
         if self.factors < 0:
             raise InputError(f"noise.factors={self.factors} must not be negative.")
 
@@ -82,27 +87,70 @@ class Likelihood:
     shift: Tensor  # (meters,) from the plain mean of a meter's residuals to its offset
     weight: Tensor  # (steps,) below 1 where a whole step fits badly
     meter_std: Tensor  # (meters,) a meter's own noise, with no allowance for persistence
+    offset_weight: float = 0.0  # the offsets count as this many steps' residuals; 0 leaves them free
+
+    def offsets(self, residual: Tensor) -> Tensor:
+        """(meters,) from (steps, meters) residuals."""
+        return torch.where(self.valid, residual, 0.0).sum(0) / self._count + self.shift
 
     def centred(self, residual: Tensor) -> Tensor:
         """Residuals less each meter's offset, and 0 where they are not valid."""
-        residual = torch.where(self.valid, residual, 0.0)
-        return (residual - (residual.sum(0) / self.valid.sum(0).clamp(min=1) + self.shift)) * self.valid
+        return torch.where(self.valid, residual - self.offsets(residual), 0.0)
 
     def loss(self, residual: Tensor) -> Tensor:
         """Negative log-likelihood, up to a constant, of (steps, meters) residuals."""
-        return (self._misfit(residual) * self.weight).sum() / 2
+        offsets = self.offsets(residual)
+        varying = self._misfit(torch.where(self.valid, residual - offsets, 0.0)) @ self.weight
+        return (varying + self.offset_weight * sum(self._offset_misfit(offsets))) / 2
 
-    def _misfit(self, residual: Tensor) -> Tensor:
-        white = self.centred(residual) / self.std
+    def _misfit(self, centred: Tensor) -> Tensor:
+        white = centred / self.std
         scores = factor_scores(white.detach(), self.valid, self.loadings)  # at their optimum, so no gradient
-        return ((white - scores @ self.loadings.T) * self.valid).square().sum(1) + scores.square().sum(1)
+        unexplained = torch.addmm(white, scores, self.loadings.T, alpha=-1)
+        return torch.where(self.valid, unexplained, 0.0).square().sum(1) + scores.square().sum(1)
+
+    def _offset_misfit(self, offsets: Tensor) -> tuple[Tensor, Tensor]:
+        """Their squared size as one step's residuals: the part that is the meters' own, and that of the factors."""
+        scale, vectors, values = self._usual_step
+        white = offsets * scale
+        along = white @ vectors
+        return (white - vectors @ along).square().sum(), (along.square() / (1 + values.square())).sum()
+
+    def weighing_offsets(self, residual: Tensor, drop: Tensor, share: float) -> "Likelihood":
+        """The same, with offsets whose variance is learnt from these residuals, as a multiple of the noise's.
+
+        It is the worst of what the meters show, what the factors show, and what has the pattern `drop` of the mean
+        voltage drop. A wrong instrument at the source, or a steady load with no meter, would be lost in a joint mean.
+        `share` is that of these steps among all that have the same offsets.
+        """
+        offsets, freedom = self.offsets(residual), max(int(self.valid.any(0).sum()) - self.loadings.shape[1], 1)
+        own, common = self._offset_misfit(offsets)
+        pattern = self.root(self._whitened(drop)[:, None])[:, 0]
+        like_load = (offsets @ pattern).square() / (drop @ pattern).clamp(min=1e-300)
+        variance = float(max(own / freedom, common / _PHASES, like_load / _PHASES))
+        # The noise of the mean counts a second time, for the part of the offsets that the fit itself has taken up.
+        return replace(self, offset_weight=share / (variance + share / len(residual)))
+
+    def _whitened(self, values: Tensor) -> Tensor:
+        """Bᵀ @ values, for the B of `root`."""
+        scale, vectors, sizes = self._usual_step
+        return values * scale - vectors @ (((values * scale) @ vectors) * (1 - (1 + sizes.square()).rsqrt()))
 
     def root(self, columns: Tensor) -> Tensor:
         """B @ columns, where B Bᵀ is the precision of one step, on average over gaps and weights."""
-        share = (self.weight @ self.valid.to(self.std.dtype)) / len(self.weight)
-        vectors, values, _ = torch.linalg.svd(self.loadings * share.sqrt()[:, None], full_matrices=False)
-        kept = columns - (vectors * (1 - (1 + values.square()).rsqrt())) @ (vectors.T @ columns)
-        return kept * (share.sqrt() / self.std)[:, None]
+        scale, vectors, values = self._usual_step
+        return (columns - (vectors * (1 - (1 + values.square()).rsqrt())) @ (vectors.T @ columns)) * scale[:, None]
+
+    @cached_property
+    def _count(self) -> Tensor:
+        return self.valid.sum(0).clamp(min=1)
+
+    @cached_property
+    def _usual_step(self) -> tuple[Tensor, Tensor, Tensor]:
+        """What whitens each meter's own noise, and the singular vectors and values of the loadings."""
+        share = ((self.weight @ self.valid.to(self.std.dtype)) / len(self.weight)).sqrt()
+        vectors, values, _ = torch.linalg.svd(self.loadings * share[:, None], full_matrices=False)
+        return share / self.std, vectors, values
 
 
 def fit_likelihood(noise: Noise, residual: Tensor, follows: Tensor, free: Tensor, usual: Tensor) -> Likelihood:
@@ -139,9 +187,9 @@ def fit_likelihood(noise: Noise, residual: Tensor, follows: Tensor, free: Tensor
     likelihood = Likelihood(valid, std, both, shift, torch.ones_like(values[:, 0]), meter_std)
     if noise.outliers:
         meters = valid.sum(1)
-        likelihood.weight.copy_(
-            ((meters + 6 * (2 * meters).sqrt() + 1) / likelihood._misfit(residual)).clamp(max=1) ** 2
-        )
+        allowed = meters + 6 * (2 * meters).sqrt() + 1
+        weight = (allowed / likelihood._misfit(likelihood.centred(residual))).clamp(max=1) ** 2
+        likelihood = replace(likelihood, weight=weight)
     return likelihood
 
 

@@ -9,6 +9,7 @@ Its mean is the Gauss-Newton step. Only matrices of the size of y are inverted, 
 """
 
 import copy
+from dataclasses import dataclass
 
 import numpy as np
 import torch
@@ -17,6 +18,7 @@ from torch.nn.functional import pad
 
 from physgl_torch.estimation.blocks import Blocks
 from physgl_torch.estimation.curvature import Curvature, invert_positive
+from physgl_torch.estimation.diagnosis import Misfit
 from physgl_torch.estimation.problem import Uncertainty
 from physgl_torch.estimation.variances import Variances
 
@@ -24,14 +26,37 @@ _LEARNING_WORK = 2e10  # the cube of the number of coordinates, times the update
 _UNSURE = 0.1  # the most of a step that may rest on missed curvature, in squared standard errors for each parameter
 
 
-class Posterior:
-    """`change` and `gradient` are (lines, width): the present estimate less the record, and the loss's gradient."""
+@dataclass(frozen=True)
+class Slope:
+    """The loss's gradient at the present estimate, and how many readings stand behind it. Those of folds add up."""
 
-    def __init__(self, variances: Variances, curvature: Curvature, change: Tensor, gradient: Tensor) -> None:
+    gradient: Tensor  # (lines, width)
+    steps: int
+    offset_weight: float
+    readings: int
+    squares: float  # of their residuals, less the offsets
+
+    @classmethod
+    @torch.no_grad()
+    def of(cls, misfit: Misfit, volts: Tensor, gradient: Tensor) -> "Slope":
+        """That of one fold."""
+        likelihood = misfit.likelihood
+        squares = float(torch.linalg.vector_norm(likelihood.centred(misfit.residual(volts)))) ** 2
+        return cls(gradient, len(misfit.fold.steps), likelihood.offset_weight, int(likelihood.valid.sum()), squares)
+
+    def __add__(self, other: "Slope") -> "Slope":
+        return Slope(*(mine + theirs for mine, theirs in zip(vars(self).values(), vars(other).values(), strict=True)))
+
+
+class Posterior:
+    """`change` is (lines, width): the present estimate less the record."""
+
+    def __init__(self, variances: Variances, curvature: Curvature, change: Tensor, slope: Slope) -> None:
         causes, directions = variances.causes, curvature.directions
-        self.directions, self.hessian, self.noise = directions, curvature.hessian, curvature.inverse
-        self.missed, self.start = curvature.missed, change
-        self.observed = directions.coordinates(change) - self.noise @ directions.gradient(gradient)
+        self.directions, self.hessian = directions, curvature.hessian(slope.steps, slope.offset_weight)
+        self.noise = invert_positive(self.hessian)
+        self.missed, self.start = curvature.missed * (slope.steps / curvature.steps) ** 0.5, change
+        self.observed = directions.coordinates(change) - self.noise @ directions.gradient(slope.gradient)
         self.own = directions.dual @ causes.own
         by_code = directions.dual @ causes.shared
         shared = by_code.new_zeros((directions.count + 1) * causes.codes, by_code.shape[2])

@@ -47,6 +47,17 @@ class Problem:
         """(meters,) the base of each meter's per-unit voltage."""
         return self.feeder.nominal_volts(self.feeder.meter_nodes)
 
+    @property
+    def has_volts(self) -> np.ndarray:
+        """(steps,) whether any meter's voltage can be used."""
+        return np.isfinite(np.fmax.reduce(self.v_volt, axis=1))
+
+    @property
+    def all_positions(self) -> np.ndarray:
+        """(steps, controls) the positions, even where no control moves."""
+        start = [control.start for control in self.feeder.controls]
+        return np.tile(start, (len(self.p_kw), 1)) if self.positions is None else self.positions
+
     def inputs(self, device: torch.device, steps: slice | np.ndarray = slice(None)) -> list[Tensor]:
         """The arguments of `PowerFlowGNN` at these steps."""
         arrays = (self.p_kw, self.q_kvar, self.source_volts, self.positions)

@@ -9,15 +9,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from physgl_torch.errors import ConvergenceError, InputError
-from physgl_torch.estimation.diagnosis import Misfit
+from physgl_torch.estimation.folds import Fold
 from physgl_torch.estimation.inference import Inference
-from physgl_torch.estimation.posterior import Posterior
-from physgl_torch.estimation.problem import Context, Fit, Problem, batch_model, set_impedances
+from physgl_torch.estimation.posterior import Posterior, Slope
+from physgl_torch.estimation.problem import Context, Fit, Problem, batch_model
+from physgl_torch.estimation.slopes import slopes
 from physgl_torch.flow.model import PowerFlowGNN
 
 _HALVINGS = 6
@@ -32,6 +32,7 @@ class _Run:
     key: str
     tested: Tensor | None = None  # the estimate from the training days, once it is made
     history: list[tuple[str, int, float]] = field(default_factory=list)
+    curved: bool = True  # whether this round takes the curvature afresh
     revised: bool = False  # by the last review
     proposal: tuple[Tensor, Tensor] | None = None  # the causes before the last move, and as it proposed them
     fit: Fit | None = None
@@ -39,6 +40,9 @@ class _Run:
     @property
     def problem(self) -> Problem:
         return self.inference.diagnosis.problem
+
+    def folds(self) -> list[Fold]:
+        return self.inference.diagnosis.folds(~self.problem.held_out if self.tested is None else None)
 
     def state(self) -> dict[str, Any]:
         start = None if self.proposal is None else self.proposal[0]
@@ -65,7 +69,7 @@ class Rounds:
             if getattr(self, name) is not None and not getattr(self, name) > 0:
                 raise InputError(f"estimator.{name}={getattr(self, name)} must be above zero.")
 
-    def move(self, inference: Inference, misfit: Misfit, posterior: Posterior) -> Tensor:
+    def move(self, inference: Inference, folds: list[Fold], posterior: Posterior) -> Tensor:
         """The next values of the causes."""
         raise NotImplementedError
 
@@ -78,43 +82,24 @@ class Rounds:
         models: dict[tuple, PowerFlowGNN] = {}
         while active := [run for run in runs if run.fit is None]:
             for run in active:
-                if run.inference.curvature is None:  # else a resumed run repeats the rounds since it was taken
+                run.curved = run.inference.curvature is None
+                if run.curved:  # else a resumed run repeats the rounds since the curvature was taken
                     context.journal.keep(run.key, run.state)
+                    _review(run)
             for batch in _batches(active):
-                self._round(batch, context, models)
+                for run, slope in zip(batch, _slopes(batch, context, models), strict=True):
+                    self._step(run, slope)
         return [run.fit for run in runs if run.fit is not None]
 
-    def _round(self, runs: list[_Run], context: Context, models: dict[tuple, PowerFlowGNN]) -> None:
-        model, volts = _forward(runs, context, models)
-        changed = False
-        for run, own in zip(runs, volts.detach(), strict=True):
-            diagnosis = run.inference.diagnosis
-            if run.inference.curvature is None:
-                run.revised = diagnosis.review(diagnosis.at(run.inference.z_ohm), own)
-                changed |= run.revised
-        for batch in _batches(runs):
-            if changed:
-                model, volts = _forward(batch, context, models)
-            misfits, losses = [], []
-            for run, own in zip(batch, volts, strict=True):
-                diagnosis, held_out = run.inference.diagnosis, run.problem.held_out
-                chosen = ~held_out if run.tested is None else np.ones_like(held_out)
-                misfits.append(diagnosis.misfit(diagnosis.at(run.inference.z_ohm), own, chosen))
-                losses.append(misfits[-1].loss(own))
-            gradients = torch.complex(*torch.autograd.grad(losses, (model.r, model.x)))
-            for run, misfit, gradient, own in zip(batch, misfits, gradients, volts.detach(), strict=True):
-                self._step(run, misfit, gradient, own)
-
-    def _step(self, run: _Run, misfit: Misfit, gradient: Tensor, volts: Tensor) -> None:
+    def _step(self, run: _Run, slope: Slope) -> None:
         inference = run.inference
         stage = "training days" if run.tested is None and run.problem.held_out.any() else "all days"
-        error = misfit.likelihood.centred(misfit.residual(volts)).square().sum() / misfit.likelihood.valid.sum()
-        run.history.append((stage, len(run.history), float(error)))
+        run.history.append((stage, len(run.history), slope.squares / slope.readings))
         inference.context.journal.note(*run.history[-1])
 
-        alike = inference.curvature is not None and run.history[-2][0] == stage
-        posterior, before = inference.posterior(misfit, gradient), inference.rows
-        proposal = (inference.theta, self.move(inference, misfit, posterior))
+        alike = not run.curved and run.history[-2][0] == stage
+        posterior, before = inference.posterior(slope), inference.rows
+        proposal = (inference.theta, self.move(inference, run.folds(), posterior))
         inference.move_to(_calmed(posterior, run.proposal, proposal) if alike and run.proposal else proposal[1])
         run.proposal = proposal
         step = posterior.distance(inference.rows - before) / max(posterior.determined, 1)
@@ -145,31 +130,12 @@ def _calmed(posterior: Posterior, last: tuple[Tensor, Tensor], now: tuple[Tensor
     return torch.lerp(now[1], last[1], min(max(share, 0.0), 0.6))
 
 
-def _batches(runs: list[_Run]) -> list[list[_Run]]:
-    """Runs grouped by their wiring."""
-    batches: dict[tuple, list[_Run]] = {}
-    for run in runs:
-        batches.setdefault((run.problem.moves, run.problem.positions is None), []).append(run)
-    return list(batches.values())
-
-
-def _forward(runs: list[_Run], context: Context, models: dict[tuple, PowerFlowGNN]) -> tuple[PowerFlowGNN, Tensor]:
-    """One module with a run for each, and its (runs, steps, meters) volts, ready for the backward pass."""
-    key = (runs[0].problem.moves, len(runs))
-    if key not in models:
-        models.clear()
-        models[key] = batch_model([run.problem for run in runs], context)
-    model = models[key]
-    columns = zip(*(run.problem.inputs(context.device) for run in runs), strict=True)
-    inputs = [torch.stack(column) if len(runs) > 1 else column[0][None] for column in columns]
+def _review(run: _Run) -> None:
     try:
-        set_impedances(model, torch.stack([run.inference.z_ohm for run in runs]))
-        return model, model(*inputs)
+        run.revised = run.inference.diagnosis.review(run.inference.z_ohm)
     except ConvergenceError:
-        for run in runs:
-            _retreat(run)
-        set_impedances(model, torch.stack([run.inference.z_ohm for run in runs]))
-        return model, model(*inputs)
+        _retreat(run)
+        run.revised = run.inference.diagnosis.review(run.inference.z_ohm)
 
 
 def _retreat(run: _Run) -> None:
@@ -179,7 +145,32 @@ def _retreat(run: _Run) -> None:
         return
     for _ in range(_HALVINGS):
         try:
-            inference.diagnosis.volts(inference.z_ohm)
+            for fold in inference.diagnosis.folds(None):
+                inference.diagnosis.volts(inference.z_ohm, fold.solved)
             return
         except ConvergenceError:
             inference.move_to((inference.theta + run.proposal[0]) / 2)
+
+
+def _batches(runs: list[_Run]) -> list[list[_Run]]:
+    """Runs grouped by their wiring, and by the sizes of their folds."""
+    batches: dict[tuple, list[_Run]] = {}
+    for run in runs:
+        sizes = tuple(len(fold.solved) for fold in run.folds())
+        batches.setdefault((run.problem.moves, run.problem.positions is None, sizes), []).append(run)
+    return list(batches.values())
+
+
+def _slopes(runs: list[_Run], context: Context, models: dict[tuple, PowerFlowGNN]) -> list[Slope]:
+    """The slope of each run, through one module that has them all."""
+    key = (runs[0].problem.moves, len(runs))
+    if key not in models:
+        models.clear()
+        models[key] = batch_model([run.problem for run in runs], context)
+    arguments = models[key], [run.inference for run in runs], [run.folds() for run in runs]
+    try:
+        return slopes(*arguments)
+    except ConvergenceError:
+        for run in runs:
+            _retreat(run)
+        return slopes(*arguments)

@@ -7,6 +7,7 @@ import torch
 
 from physgl_torch.errors import InputError, name_some
 from physgl_torch.estimation.faults import Faults
+from physgl_torch.estimation.folds import stretches
 from physgl_torch.estimation.gaps import load_powers
 from physgl_torch.estimation.meter_faults import reversed_meters, stuck_powers, stuck_voltages
 from physgl_torch.estimation.noise import some_steps
@@ -18,6 +19,25 @@ from physgl_torch.readings.aligned import Readings
 _PLAUSIBLE = (0.6, 1.4)  # per unit
 _SPIKE = 30  # times the meter's 99th percentile, and more than all other meters draw together
 _FLAGGED = 0.02  # share of a meter's readings that must be stuck for it to be flagged
+
+
+class _Screened:
+    """One quantity's (steps, meters) readings, which are copied only once something in them has to change."""
+
+    def __init__(self, given: np.ndarray) -> None:
+        self._given, self.values = given, np.asarray(given, float)
+        self.reject(np.isinf(self.values))
+
+    def own(self) -> np.ndarray:
+        """The values, to change in place."""
+        if np.may_share_memory(self.values, self._given):
+            self.values = self.values.copy()
+        return self.values
+
+    def reject(self, wrong: np.ndarray) -> None:
+        """Turn those that the mask marks into gaps."""
+        if wrong.any() and (wrong & ~np.isnan(self.values)).any():
+            np.putmask(self.own(), wrong, np.nan)
 
 
 def held_out_days(readings: Readings, holdout: float) -> np.ndarray:
@@ -35,29 +55,35 @@ def screen(
     names, notes = np.array(readings.meter_names), []
     flags: dict[int, str] = {}
     feeder = replace(feeder, meter_nodes=readings.meter_nodes)
-    p, q, v = (np.where(np.isfinite(a), a, np.nan) for a in (readings.p_kw, readings.q_kvar, readings.v_volt))
+    p, q, v = (_Screened(values) for values in (readings.p_kw, readings.q_kvar, readings.v_volt))
     if faults.implausible:
         notes += _reject_implausible(p, q, v, feeder.nominal_volts(feeder.meter_nodes))
-    stuck = stuck_powers(p, q, v, readings) if faults.stuck else np.zeros(p.shape, bool)
-    p[stuck] = q[stuck] = np.nan
-    if np.isnan(p).all():
+    stuck = stuck_powers(p.values, q.values, v.values, readings) if faults.stuck else np.zeros(p.values.shape, bool)
+    p.reject(stuck)
+    q.reject(stuck)
+    if np.isnan(p.values).all():
         raise InputError("data.readings holds no power reading that can be used. Check the p_kw column.")
 
     source, measured, usable = _source(feeder, readings, faults, notes)
-    problem = _filled(feeder, readings, p, q, v, source, measured, held_out_days(readings, holdout), seed)
+    held_out = held_out_days(readings, holdout)
+    problem = _filled(feeder, readings, p.values, q.values, v.values, source, measured, held_out, seed)
     if faults.stuck:
         stuck |= stuck_voltages(problem, device)
-        v[stuck] = np.nan
+        v.reject(stuck)
+        problem = replace(problem, v_volt=v.values)
         flags |= dict.fromkeys(np.flatnonzero(stuck.mean(0) > _FLAGGED).tolist(), "stuck")
         if stuck.any():
             notes.append(f"{stuck.sum():,} stuck readings were left out, from {name_some(names[stuck.any(0)])}.")
-    if faults.reversed and len(flipped := reversed_meters(problem, p, device)):
-        p[:, flipped] *= -1
-        q[:, flipped] *= np.where(np.nansum(q[:, flipped], 0) < 0, -1, 1)
+    del stuck
+    if faults.reversed and len(flipped := reversed_meters(problem, p.values, device)):
+        p.own()[:, flipped] *= -1
+        q.own()[:, flipped] *= np.where(np.nansum(q.values[:, flipped], 0) < 0, -1, 1)
         flags |= dict.fromkeys(flipped.tolist(), "reversed")
         notes.append(f"The power of {name_some(names[flipped])} has the wrong sign, and was turned round.")
-    if flags:
-        problem = _filled(feeder, readings, p, q, v, source, measured, problem.held_out, seed)
+        del problem
+        problem = _filled(feeder, readings, p.values, q.values, v.values, source, measured, held_out, seed)
+    has_power = ~np.isnan(p.values).all(0)
+    del p, q
 
     if not (measured and readings.source_angles_measured):
         expected = expected_source(feeder, problem.p_kw, problem.q_kvar)
@@ -66,13 +92,13 @@ def screen(
         )
 
     # A meter's voltage says little while its own power, or much of the feeder's, is a guess.
-    size = np.abs(problem.p_kw).mean(0)
-    guessed_share = problem.guessed @ size / max(size.sum(), 1e-12)
+    parts = stretches(*problem.p_kw.shape)
+    size = sum(np.abs(problem.p_kw[some]).sum(0) for some in parts)
+    guessed_share = np.concatenate([problem.guessed[some] @ size for some in parts]) / max(np.sum(size), 1e-12)
     usable &= guessed_share <= np.quantile(guessed_share, 0.1) + 0.3
-    v[~usable] = np.nan
-    v[problem.guessed[:, readings.meter_load] & ~np.isnan(p).all(0)] = np.nan
-    flags = dict.fromkeys(np.flatnonzero(np.isnan(v).all(0)).tolist(), "no_readings") | flags
-    return replace(problem, flags=flags, warnings=(*notes, *problem.warnings))
+    v.reject(~usable[:, None] | (problem.guessed[:, readings.meter_load] & has_power))
+    flags = dict.fromkeys(np.flatnonzero(np.isnan(v.values).all(0)).tolist(), "no_readings") | flags
+    return replace(problem, v_volt=v.values, flags=flags, warnings=(*notes, *problem.warnings))
 
 
 def _filled(
@@ -128,16 +154,19 @@ def _filled(
     )
 
 
-def _reject_implausible(p: np.ndarray, q: np.ndarray, v: np.ndarray, nominal: np.ndarray) -> list[str]:
-    """Turn impossible readings into gaps, in place."""
-    dropout = (v == 0) & (p == 0)  # a meter that reports nothing but zeros did not measure a zero load
-    wrong_volts = (v < _PLAUSIBLE[0] * nominal) | (v > _PLAUSIBLE[1] * nominal)
-    v[wrong_volts] = np.nan
-    sample = some_steps(len(p), 512)
-    usual = np.quantile(np.hypot(np.nan_to_num(p[sample]), np.nan_to_num(q[sample])), (0.99, 0.5), axis=0)
+def _reject_implausible(p: _Screened, q: _Screened, v: _Screened, nominal: np.ndarray) -> list[str]:
+    """Turn impossible readings into gaps."""
+    wrong_power = (v.values == 0) & (
+        p.values == 0
+    )  # a meter that reports nothing but zeros did not measure a zero load
+    wrong_volts = (v.values < _PLAUSIBLE[0] * nominal) | (v.values > _PLAUSIBLE[1] * nominal)
+    sample = some_steps(len(p.values), 512)
+    usual = np.quantile(np.hypot(*(np.nan_to_num(each.values[sample]) for each in (p, q))), (0.99, 0.5), axis=0)
     limit = np.maximum(_SPIKE * usual[0], np.minimum(usual[1].sum(), 1000 * np.median(usual[0])) + 1e-9)
-    wrong_power = dropout | (np.abs(p) > limit) | (np.abs(q) > limit)
-    p[wrong_power] = q[wrong_power] = np.nan
+    for power in (p.values, q.values):
+        wrong_power |= (power > limit) | (power < -limit)
+    for each, wrong in ((p, wrong_power), (q, wrong_power), (v, wrong_volts)):
+        each.reject(wrong)
     counts = {"voltages that are zero or far from nominal": wrong_volts, "impossible powers": wrong_power}
     return [f"{mask.sum():,} {what} were left out." for what, mask in counts.items() if mask.any()]
 

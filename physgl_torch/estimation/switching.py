@@ -20,45 +20,52 @@ def _moves(effects: Tensor, values: Tensor, likelihood: Likelihood, spread: Tens
     return factor_scores(values / likelihood.std, likelihood.valid, loadings)[:, : len(spread)] * spread
 
 
-def infer_positions(
-    problem: Problem,
-    steps: np.ndarray,
-    positions: np.ndarray,
-    effects: Tensor,
-    residual: Tensor,
-    likelihood: Likelihood,
-) -> tuple[np.ndarray, np.ndarray]:
-    """(steps, controls) whole positions, and the (controls,) mask of those that the readings resolve.
+class PositionSearch:
+    """Takes the residuals fold by fold, and then rounds the positions of all steps together."""
 
-    `residual` is (steps, meters) per unit at `positions`, and `effects` is (meters, controls) for one position more.
-    """
-    controls = problem.feeder.controls
-    values = likelihood.centred(residual)
-    seen = likelihood.valid.any(0)[:, None]
-    white = effects / likelihood.std[:, None] * seen
-    # The common factors include the controls' own moves; only what lies outside those is noise here.
-    others = likelihood.loadings - white @ torch.linalg.pinv(white, rtol=1e-6) @ likelihood.loadings
-    loose = effects.new_full((len(controls),), 30.0)
-    blur = torch.linalg.inv(white.T @ white + torch.diag(loose**-2)).diagonal()
-    # A control that stands still must not blur the estimates of its neighbours, so it is held near where it is.
-    spread = (_moves(effects, values, likelihood, loose, others).var(0) - blur).clamp(min=0).sqrt()
-    automatic = effects.new_tensor([control.automatic for control in controls])
-    spread = torch.where((spread**2 > blur) | (automatic * (blur < 0.02) > 0), loose, spread + 0.01)
-    offset = torch.where(likelihood.valid, residual - values, 0.0).sum(0) / likelihood.valid.sum(0).clamp(min=1)
-    ridge = white.T @ white + torch.diag(torch.where(spread == loose, 1.0, 1e6))
-    level = torch.linalg.solve(ridge, white.T @ (offset / likelihood.std)).cpu().numpy()
-    estimates = positions + _moves(effects, values, likelihood, spread, others).cpu().numpy()
+    def __init__(self, problem: Problem, effects: Tensor) -> None:
+        """`effects` is (meters, controls) per unit, for one position more."""
+        self.problem, self.effects = problem, effects
+        self.estimates = problem.all_positions.astype(float)
+        self.seen = np.zeros(len(self.estimates), bool)
+        self.offsets = torch.full_like(effects[:, 0], torch.nan)  # from the first fold in which a meter reads
+        self.level = np.zeros(effects.shape[1])  # the part of the offsets that looks like each control's position
 
-    whole, resolved = np.empty_like(positions), np.zeros(len(controls), bool)
-    reach = np.zeros((len(problem.feeder.loads), len(controls)))
-    reach[problem.meter_load] = effects.abs().cpu().numpy()
-    served_kw = (problem.p_kw @ reach)[steps]
-    for k, control in enumerate(controls):
-        whole[:, k], resolved[k] = _round(control, _detrended(estimates[:, k], served_kw[:, k]), level[k])
-        if control.automatic and not resolved[k] and estimates[:, k].std() > _ROAMING:
-            # It stays free, but the power flow is linear in a position only nearby.
-            whole[:, k] = np.clip(np.round(estimates[:, k] + level[k]), control.lowest, control.highest)
-    return whole, resolved
+    def add(self, steps: np.ndarray, residual: Tensor, likelihood: Likelihood) -> None:
+        """`residual` is (steps, meters) per unit, at the problem's positions."""
+        effects, controls, reads = self.effects, self.problem.feeder.controls, likelihood.valid.any(0)
+        self.offsets = torch.where(reads & self.offsets.isnan(), likelihood.offsets(residual), self.offsets)
+        values = torch.where(likelihood.valid, residual - self.offsets, 0.0)
+        white = effects / likelihood.std[:, None] * reads[:, None]
+        # The common factors include the controls' own moves; only what lies outside those is noise here.
+        others = likelihood.loadings - white @ (torch.linalg.pinv(white, rtol=1e-6) @ likelihood.loadings)
+        loose = effects.new_full((len(controls),), 30.0)
+        blur = torch.linalg.inv(white.T @ white + torch.diag(loose**-2)).diagonal()
+        # A control that stands still must not blur the estimates of its neighbours, so it is held near where it is.
+        spread = (_moves(effects, values, likelihood, loose, others).square().mean(0) - blur).clamp(min=0).sqrt()
+        automatic = effects.new_tensor([control.automatic for control in controls])
+        spread = torch.where((spread**2 > blur) | (automatic * (blur < 0.02) > 0), loose, spread + 0.01)
+        if not self.seen.any():
+            ridge = white.T @ white + torch.diag(torch.where(spread == loose, 1.0, 1e6))
+            self.level = torch.linalg.solve(ridge, white.T @ (self.offsets.nan_to_num() / likelihood.std)).cpu().numpy()
+        self.estimates[steps] += _moves(effects, values, likelihood, spread, others).cpu().numpy()
+        self.seen[steps] = True
+
+    def positions(self) -> tuple[np.ndarray, np.ndarray]:
+        """(steps, controls) whole positions, and the (controls,) mask of those that the readings resolve."""
+        problem, controls, estimates = self.problem, self.problem.feeder.controls, self.estimates[self.seen]
+        whole, resolved = np.empty(estimates.shape, int), np.zeros(len(controls), bool)
+        reach = np.zeros((len(problem.feeder.loads), len(controls)))
+        reach[problem.meter_load] = self.effects.abs().cpu().numpy()
+        served_kw = (problem.p_kw @ reach)[self.seen]
+        for k, control in enumerate(controls):
+            whole[:, k], resolved[k] = _round(control, _detrended(estimates[:, k], served_kw[:, k]), self.level[k])
+            if control.automatic and not resolved[k] and estimates[:, k].std() > _ROAMING:
+                # It stays free, but the power flow is linear in a position only nearby.
+                whole[:, k] = np.clip(np.round(estimates[:, k] + self.level[k]), control.lowest, control.highest)
+        whole = whole[(self.seen.cumsum() - 1).clip(0)]  # a step with no voltages keeps those of the step before
+        given = problem.positions_given
+        return whole if given is None else np.where(given, problem.all_positions, whole), resolved
 
 
 def _detrended(estimate: np.ndarray, load: np.ndarray) -> np.ndarray:

@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from physgl_torch.estimation.diagnosis import Diagnosis
-from physgl_torch.estimation.noise import some_steps
 from physgl_torch.estimation.problem import Fit, Problem, Uncertainty
 from physgl_torch.estimation.validation import Evidence
 from physgl_torch.feeder.network import Feeder
@@ -13,7 +12,6 @@ from physgl_torch.readings.aligned import Readings
 
 _SIGNIFICANT = 0.05
 _NOISY = 3.0  # times the median meter's noise
-_SAMPLES = 3000
 
 
 def line_table(feeder: Feeder, fit: Fit, uncertainty: Uncertainty, improved: bool) -> pd.DataFrame:
@@ -58,19 +56,16 @@ def meter_table(diagnosis: Diagnosis, readings: Readings, evidence: Evidence, im
     flags[suggested[problem.meter_load] != ""] = "wrong_phase"
     flags[list(problem.flags)] = list(problem.flags.values())
 
-    def rmse_volt(residual: np.ndarray) -> np.ndarray:
-        count = np.isfinite(residual).sum(0)
-        return np.sqrt(np.nansum(residual**2, 0) / np.where(count, count, np.nan)) * problem.nominal_volt
-
+    rmse_volt, offset_volt = evidence.rmse * problem.nominal_volt, evidence.offsets * problem.nominal_volt
     loads = np.array(feeder.load_names, dtype=object)
     table = pd.DataFrame(
         {
             "meter": readings.meter_names,
             "load": loads[problem.meter_load],
             "readings_used": evidence.used,
-            "offset_volt": (evidence.offset if improved else evidence.gis_offset) * problem.nominal_volt,
-            "rmse_gis_volt": rmse_volt(evidence.gis),
-            "rmse_volt": rmse_volt(evidence.calibrated if improved else evidence.gis),
+            "offset_volt": offset_volt[int(improved)],
+            "rmse_gis_volt": rmse_volt[0],
+            "rmse_volt": rmse_volt[int(improved)],
             "flag": flags,
             "suggested_phase": suggested[problem.meter_load],
         }
@@ -83,17 +78,17 @@ def meter_table(diagnosis: Diagnosis, readings: Readings, evidence: Evidence, im
 
 def sample_table(problem: Problem, readings: Readings, evidence: Evidence) -> pd.DataFrame:
     """Some of the tested readings, with what each model made of them."""
-    step, meter = np.nonzero(np.isfinite(evidence.gis))
-    chosen = some_steps(len(step), _SAMPLES)
-    step, meter = step[chosen], meter[chosen]
-    measured, nominal = problem.v_volt[evidence.steps[step], meter], problem.nominal_volt[meter]
+    samples = np.hstack(evidence.samples)
+    samples = samples[:, np.lexsort(samples[1::-1])]
+    (step, meter), (gis, calibrated) = samples[:2].astype(int), samples[2:]
+    measured, nominal = problem.v_volt[step, meter], problem.nominal_volt[meter]
     return pd.DataFrame(
         {
-            "timestamp": readings.times[evidence.steps[step]],
+            "timestamp": readings.times[step],
             "meter": np.array(readings.meter_names, dtype=object)[meter],
             "measured_volt": measured,
-            "gis_volt": measured - evidence.gis[step, meter] * nominal,
-            "calibrated_volt": measured - evidence.calibrated[step, meter] * nominal,
+            "gis_volt": measured - gis * nominal,
+            "calibrated_volt": measured - calibrated * nominal,
             "nominal_volt": nominal,
         }
     )

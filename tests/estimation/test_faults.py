@@ -8,6 +8,7 @@ from circuits import engine_with, town, varying_loads, village
 
 from physgl_torch.estimation.faults import Faults
 from physgl_torch.estimation.gaps import fill_gaps
+from physgl_torch.estimation.noise import Noise
 from physgl_torch.estimation.screening import screen
 
 TRUE_TOWN = town() + "Line.main2.length=1.6\nLine.out.length=1500\nBatchedit Line.drop.* length=30\n"
@@ -21,11 +22,26 @@ def flags(result):
     return dict(zip(meters.meter[meters.flag != ""], meters.flag[meters.flag != ""], strict=True))
 
 
-def test_offsets_are_reported_and_change_nothing(street, street_result):
+def test_offsets_are_reported_and_change_nothing(street):
     offsets = np.linspace(-2, 2, 20)
     result = street.with_readings(v_volt=street.readings.v_volt + offsets).estimate()
     np.testing.assert_allclose(result.meters.offset_volt, offsets, atol=0.15)
-    np.testing.assert_allclose(result.z_ohm, street_result.z_ohm, rtol=1e-3)
+    np.testing.assert_allclose(result.z_ohm, street.estimate(noise=Noise(offsets="free")).z_ohm, rtol=1e-3)
+
+
+def test_meters_without_offsets_tell_more_by_their_mean_voltages(street, street_result):
+    free = street.estimate(noise=Noise(offsets="free"))
+    assert 1 - street.gain(street_result) < 0.7 * (1 - street.gain(free))
+    assert street_result.lines.r_std_ohm.sum() < free.lines.r_std_ohm.sum()
+
+
+@pytest.mark.parametrize("fault", ["source reads high", "steady load with no meter"])
+def test_a_shift_of_all_mean_voltages_is_not_put_down_to_the_lines(street, fault):
+    readings = street.readings
+    wrong = {"source_volts": 1.002 * readings.source_volts} if "source" in fault else {"p_kw": readings.p_kw - 0.1}
+    field = street.with_readings(**wrong)
+    free = field.estimate(noise=Noise(offsets="free"))
+    assert (abs((field.estimate().z_ohm - free.z_ohm).real) < 0.5 * free.lines.r_std_ohm).all()
 
 
 def test_a_gap_in_one_meter_costs_the_others_nothing(street):

@@ -1,0 +1,36 @@
+"""Which cases can train together."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+from physgl_torch.estimation.journal import digest
+from physgl_torch.estimation.memory import runs_that_fit
+from physgl_torch.estimation.problem import Context, Estimator
+from physgl_torch.feeder.network import Feeder
+from physgl_torch.readings.aligned import Readings
+
+Inputs = tuple[Feeder, Readings]
+
+
+def _wiring(feeder: Feeder) -> str:
+    """A fingerprint of all that the power flow takes from a feeder, but for the series impedances."""
+    parts = [feeder.source_nodes, feeder.meter_nodes, *(load.ports for load in feeder.loads)]
+    parts += [array for line in feeder.lines for array in (line.nodes, line.shunt_siemens.round(9) + 0)]
+    return digest(parts + [array for element in feeder.elements for array in (element.nodes, element.y_siemens)])
+
+
+def batches(
+    cases: Sequence[Inputs], estimator: Estimator, context: Context, memory_gib: float | None
+) -> list[list[int]]:
+    """Indices of cases that differ only in their records and readings, as many to a batch as fit in memory."""
+    alike: dict[tuple, list[int]] = {}
+    for k, (feeder, readings) in enumerate(cases):
+        cuts = tuple((boundary.line, boundary.bus) for boundary in readings.boundaries)
+        wiring = _wiring(replace(feeder, meter_nodes=readings.meter_nodes)) if len(cases) > 1 else ""
+        alike.setdefault((wiring, readings.v_volt.shape, cuts), []).append(k)
+    found = []
+    for (_, (steps, meters), _), members in alike.items():
+        directions = getattr(estimator, "directions", None)
+        size = runs_that_fit(cases[members[0]][0], steps, meters, directions, context.device, memory_gib)
+        found += [members[k : k + size] for k in range(0, len(members), size)]
+    return found

@@ -1,0 +1,102 @@
+import numpy as np
+import pytest
+from circuits import town, village
+
+from physgl_torch import PowerFlowGNN
+from physgl_torch.estimation import folds
+from physgl_torch.estimation.faults import Faults
+from physgl_torch.estimation.first_order import LBFGS
+from physgl_torch.estimation.noise import Noise
+from physgl_torch.estimation.screening import screen
+
+
+@pytest.fixture
+def shorten(monkeypatch):
+    """From the call on, the 480 steps of a case make three folds."""
+
+    def patch():
+        monkeypatch.setattr(folds, "_STEPS", 192)
+        monkeypatch.setattr(folds, "_READINGS", 0)
+
+    return patch
+
+
+def damage(p, q, v):
+    p[100:200, 4] = q[100:200, 4] = v[100:200, 4] = np.nan
+    v[48:, 6] = np.nan
+    v[300:310] = np.nan
+    v[:, 2] = v[0, 2]
+    v[5::50, 3] *= 1.04
+    p[77, 1] = np.inf
+    p[:, 16] *= -1
+    q[:, 9] = np.nan
+    v += np.linspace(-1, 1, 20)
+
+
+def test_each_step_with_a_voltage_is_in_one_fold_and_each_fold_has_held_out_steps(street, shorten):
+    shorten()
+    problem = screen(street.records, street.spoilt(damage).readings, Faults(), 0.3, 0)
+    found = folds.folds(problem)
+    assert sorted(np.concatenate([fold.steps for fold in found])) == [*range(300), *range(310, 480)]
+    assert [len(fold.steps) <= 192 and problem.held_out[fold.steps].any() for fold in found] == [True] * 3
+    assert sum(fold.share for fold in found) == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    "choices",
+    [{}, {"noise": Noise(loss="differences")}, {"estimator": LBFGS(steps=25, max_rounds=2)}],
+    ids=["default", "differences", "lbfgs"],
+)
+def test_folds_give_the_estimate_and_the_error_bars_of_the_whole_series(street, shorten, choices):
+    whole = street.estimate(**choices).lines
+    shorten()
+    folded = street.estimate(**choices).lines
+    assert (abs(folded.r_ohm - whole.r_ohm) / whole.r_std_ohm).mean() < 0.3
+    assert (folded.r_std_ohm / whole.r_std_ohm).median() == pytest.approx(1, abs=0.1)
+
+
+def test_folds_find_the_faults_and_the_offsets_of_the_whole_series(street, shorten):
+    field = street.spoilt(damage)
+    whole = field.estimate()
+    shorten()
+    folded = field.estimate()
+    assert list(folded.meters.flag) == list(whole.meters.flag)
+    np.testing.assert_allclose(folded.meters.readings_used, whole.meters.readings_used, atol=5)
+    np.testing.assert_allclose(folded.meters.offset_volt, whole.meters.offset_volt, atol=0.1)
+    assert folded.summary["voltage_error_percent"] == pytest.approx(whole.summary["voltage_error_percent"], rel=0.1)
+    assert folded.samples.timestamp.is_monotonic_increasing
+
+
+def test_a_tap_is_followed_from_fold_to_fold(field_of, shorten):
+    taps = np.arange(480) // 48 % 4 - 1 + (np.arange(480) % 24 < 8)  # so that the folds differ in their mean tap
+    field = field_of(
+        town(), town() + "Line.main2.length=1.5", "head", lambda t: f"Transformer.reg.taps=[1 {1 + taps[t] / 160}]"
+    )
+    shorten()
+    found = field.estimate().controls.query("control == 'transformer.reg'").set_index("timestamp").position
+    assert (found.reindex(field.readings.times).ffill() == taps).mean() > 0.98
+
+
+def test_no_power_flow_spans_more_than_a_fold(field_of, shorten, monkeypatch):
+    field = field_of(village(), village({"street1": 1.4}, phases={"home7": 1})).spoilt(damage)
+    forward, steps = PowerFlowGNN.forward, []
+
+    def counted(model, p_kw, *rest):
+        steps.append(p_kw.shape[-2])
+        return forward(model, p_kw, *rest)
+
+    shorten()
+    monkeypatch.setattr(PowerFlowGNN, "forward", counted)
+    result = field.estimate(faults=Faults(reversed=False))
+    assert result.meters.flag[7] == "wrong_phase"
+    assert max(steps) <= 256  # the fixed sample on which the final offsets are taken
+
+
+def test_sound_readings_are_not_copied_and_faulty_ones_are_not_changed(street):
+    problem = screen(street.records, street.readings, Faults(), 0.2, 0)
+    names = ("p_kw", "q_kvar", "v_volt")
+    assert all(np.shares_memory(getattr(problem, name), getattr(street.readings, name)) for name in names)
+    field, twin = street.spoilt(damage), street.spoilt(damage)
+    field.estimate()
+    for name in names:
+        np.testing.assert_array_equal(getattr(field.readings, name), getattr(twin.readings, name))
