@@ -10,13 +10,13 @@ from torch import Tensor
 from physgl_torch.estimation.blocks import Blocks
 from physgl_torch.estimation.diagnosis import Misfit
 from physgl_torch.estimation.directions import Directions
+from physgl_torch.estimation.grams import Gram, Outer
 from physgl_torch.estimation.linearisation import Linearisation, Point
 from physgl_torch.estimation.noise import seeded_normal, some_steps
 from physgl_torch.flow.device import tensor
 
 _SKETCH_METERS, _SKETCH_STEPS = 96, 192  # enough to rank directions
 _ENOUGH_STEPS = 3000  # for the curvature
-_GRAM_COLUMNS = 512
 _SWINGS, _LEAST_SWING = 3, 0.003  # the most that are allowed for, and the smallest (per unit) that matters
 _PROBES = 160
 _UNSEEN = 1e-4  # keeps the Hessian invertible; the prior counts 1
@@ -85,21 +85,20 @@ class _Expansion:
         The first is (aᵀ a) ∘ (Iᵀ I) summed over terms, plus Bᵀ X + Xᵀ B with X = Σ_t φ (a I + φ B / 2).
         """
         linear, directions, line = self.linear, self.directions, self.directions.term_line
-        current_gram, swung = _Gram(line, directions.right), self.swings.new_zeros(())
+        current_gram, swung = Gram(line, directions.right), self.swings.new_zeros(())
         for some, current in _currents(linear, self.steps, self.misfit.fold.differences):
             current_gram.add(current)
             swung = swung + current @ self.swings[some]
         swung = _by_term(directions.right, line, swung)
 
-        meter_gram, correction = _Gram(line, directions.left), swung.new_zeros(directions.count, directions.count)
-        steady, meters = torch.zeros_like(correction), torch.arange(len(linear.nominal), device=linear.device)
+        meter_gram, correction = Gram(line, directions.left), swung.new_zeros(directions.count, directions.count)
+        steady, meters = Outer(directions.count, swung), torch.arange(len(linear.nominal), device=linear.device)
         for some_meters in meters.split(linear.width):
             weights = self.misfit.likelihood.root((meters[:, None] == some_meters).to(swung.dtype))
             a = linear.centre.sensitivities(weights)
             meter_gram.add(a)
             if self.misfit.likelihood.offset_weight:
-                mean = directions.total(self.mean_drop @ a)
-                steady.addmm_(mean, mean.T)
+                steady.add(directions.total(self.mean_drop @ a))
             terms = _by_term(directions.left, line, a)
             for b, swung_term in zip(self._swing_terms(weights, a), swung.T, strict=True):
                 x = (b * len(self.steps) / 2).index_add_(0, directions.term_of, terms * swung_term[:, None])
@@ -109,7 +108,7 @@ class _Expansion:
         for _ in range(2):
             product = product.new_zeros(directions.count, product.shape[1]).index_add_(0, directions.term_of, product)
             product = product.T.contiguous()
-        return product.add_(correction).add_(correction.T), steady
+        return product.add_(correction).add_(correction.T), steady.matrix()
 
     def missed_rows(self) -> Tensor:
         """(count, probes) random rows of the exact Jacobian, less what the expansion has of them.
@@ -188,37 +187,3 @@ def sketch(linear: Linearisation, misfit: Misfit) -> tuple[Tensor, Tensor]:
     current = torch.cat([chunk for _, chunk in chunks], -1)
     current = (current - current.mean(-1, keepdim=True)) * (len(steps) / misfit.fold.share / current.shape[-1]) ** 0.5
     return linear.centre.sensitivities(misfit.likelihood.root(mixes)), current
-
-
-class _Gram:
-    """Σ over all columns of x xᵀ, where x[term] = vectors[term] · chunk[line[term]]."""
-
-    def __init__(self, line: Tensor, vectors: Tensor) -> None:
-        term, place = vectors.nonzero().T
-        self.rows, column = (line[term] * vectors.shape[1] + place).unique(return_inverse=True)
-        shape = (len(line), len(self.rows))
-        self.mix = torch.sparse_coo_tensor(
-            torch.stack([term, column]), vectors[term, place], shape, device=line.device, check_invariants=False
-        )
-        self.mix_first = shape[0] <= shape[1]  # whichever makes the smaller product
-        self.gram, self.total, self.count = vectors.new_zeros(min(shape), min(shape)), vectors.new_zeros(min(shape)), 0
-        self.waiting: list[Tensor] = []
-
-    def add(self, chunk: Tensor) -> None:
-        """Take (lines, 2 conductors, columns) more. They wait until they are enough for a fast matrix product."""
-        self.waiting.append(chunk.flatten(0, 1).index_select(0, self.rows))
-        if sum(each.shape[1] for each in self.waiting) >= _GRAM_COLUMNS:
-            self._multiply()
-
-    def matrix(self, centred: bool) -> Tensor:
-        """(terms, terms), of x less its mean if `centred`."""
-        self._multiply()
-        gram = self.gram.addr_(self.total, self.total, alpha=-centred / self.count)
-        return gram if self.mix_first else self.mix @ (self.mix @ gram).T.contiguous()
-
-    def _multiply(self) -> None:
-        if self.waiting:
-            columns, self.waiting = torch.cat(self.waiting, 1), []
-            columns = self.mix @ columns if self.mix_first else columns
-            self.gram.addmm_(columns, columns.T)
-            self.total, self.count = self.total + columns.sum(1), self.count + columns.shape[1]

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from physgl_torch.estimation.folds import Fold, folds
+from physgl_torch.estimation.folds import Fold, folds, sample_fold
 from physgl_torch.estimation.linearisation import Linearisation
 from physgl_torch.estimation.noise import Likelihood, fit_likelihood
 from physgl_torch.estimation.problem import Context, Problem, set_impedances
@@ -20,6 +20,7 @@ from physgl_torch.flow.network_transition import NetworkTransition
 
 # For residuals and curvature, which need no more; the gradient comes from the user's transition.
 _ROUGH = NetworkTransition(tolerance=1e-6, backward_tolerance=1e-3)
+_PHASE_STEPS = 768  # enough to tell the phases, and the outliers that would hide them
 _SETTLED = 0.2  # mean change of the positions in one review
 
 
@@ -113,7 +114,7 @@ class Diagnosis:
             return False
         moves, positions, resolved = problem.moves, problem.positions, problem.resolved
         search = PositionSearch(problem, linear.control_effects) if controls else None
-        for fold in folds(problem)[: None if controls else 1]:  # one fold is enough for the phases
+        for fold in folds(problem) if controls else [sample_fold(problem, _PHASE_STEPS)]:
             volts = self.volts(z_ohm, fold.steps)
             misfit = self.misfit(linear, fold, volts)
             residual, likelihood = misfit.residual(volts), misfit.likelihood

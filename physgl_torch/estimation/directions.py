@@ -19,12 +19,16 @@ from physgl_torch.flow.device import tensor
 _IN_SERIES = 1e-4  # squared relative difference of currents and sensitivities below which two lines are one
 _FURTHEST = 0.1  # the same, above which they are never grouped
 _UNSEEN = 1e-3  # information, relative to the prior's, below which a direction is dropped
-_WORTHWHILE, _WELL_SEEN = 0.3, 10.0
+_WORTHWHILE, _SEEN, _WELL_SEEN = 0.3, 1.0, 10.0
+_ROOM, _MOST_ROOM, _TRUNK = 2000, 5000, 600  # directions
 
 
-def direction_limit(feeder: Feeder, asked: int | None) -> int:
-    """By default, room for each load's own service line and for the trunk. Time grows with the cube of it."""
-    return asked or min(max(len(feeder.loads) + 600, 2000), 5000)
+def direction_limits(feeder: Feeder, asked: int | None) -> tuple[int, int]:
+    """The room that there always is, and that to which it may grow: for each load's service line, and the trunk.
+
+    Time grows with the cube of the directions, so more are taken only if the readings see them.
+    """
+    return (asked, asked) if asked else (_ROOM, min(max(len(feeder.loads) + _TRUNK, _ROOM), _MOST_ROOM))
 
 
 @dataclass(frozen=True)
@@ -105,9 +109,9 @@ def _roots(matrices: Tensor) -> tuple[Tensor, Tensor]:
 
 
 def choose_directions(
-    blocks: Blocks, tree: tuple[list[int], list[int]], prior: Tensor, a: Tensor, current: Tensor, most: int
+    blocks: Blocks, tree: tuple[list[int], list[int]], prior: Tensor, a: Tensor, current: Tensor, room: tuple[int, int]
 ) -> Directions:
-    """At most `most` directions.
+    """The best directions, as many as `direction_limits` has room for.
 
     `prior` is (lines, width, width) covariance. `a` and `current` are (lines, 2 conductors, columns) sketches:
     their products with their own transposes are those of the whitened sensitivities and the centred currents.
@@ -126,6 +130,7 @@ def choose_directions(
         largest = tensor(by_size[np.unique(first[by_size], return_index=True)[1]], device)
         root, inverse = _roots(prior.new_zeros(len(largest), *prior.shape[1:]).index_add_(0, member, prior))
         information, rotation = torch.linalg.eigh(root.mT @ curvature[largest] @ root)
+        most = int(np.clip(int((information > _SEEN).sum()) + _TRUNK, *room))
         if (information > (_WORTHWHILE if limit else _UNSEEN)).sum() <= most:
             break
     information, rotation = information.flip(1), rotation.flip(2)

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from physgl_torch.estimation.noise import some_steps
 from physgl_torch.estimation.problem import Problem
 
 _STEPS, _READINGS = 3000, 1 << 20  # the most in a fold: so many steps, or so many readings if that is more
@@ -50,3 +51,11 @@ def folds(problem: Problem, chosen: np.ndarray | None = None, differences: bool 
     place = np.lexsort((np.random.default_rng(0).random(len(held_out)), held_out)).argsort()
     fold = place[np.arange(len(steps)) // _BLOCK] % max(count, 1)
     return [Fold(steps[fold == k], differences, float((fold == k).mean())) for k in range(count)]
+
+
+def sample_fold(problem: Problem, most: int) -> Fold:
+    """One fold of at most `most` steps with voltages, from all over the period."""
+    steps = np.flatnonzero(problem.has_volts)
+    return Fold(
+        steps[some_steps(len(steps), min(most, fold_steps(len(problem.meter_load))))], differences=False, share=1.0
+    )

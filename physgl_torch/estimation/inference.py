@@ -9,7 +9,7 @@ from torch import Tensor
 from physgl_torch.estimation.blocks import Blocks
 from physgl_torch.estimation.curvature import Curvature, sketch
 from physgl_torch.estimation.diagnosis import Diagnosis, Misfit
-from physgl_torch.estimation.directions import choose_directions, direction_limit, line_parents
+from physgl_torch.estimation.directions import choose_directions, direction_limits, line_parents
 from physgl_torch.estimation.linearisation import Linearisation
 from physgl_torch.estimation.posterior import Posterior, Slope
 from physgl_torch.estimation.problem import Context, Problem
@@ -21,7 +21,7 @@ class Inference:
     """An estimate, with the prior's variances and the diagnosis that go with it."""
 
     def __init__(self, problem: Problem, context: Context, directions: int | None = None) -> None:
-        self.context, self.most_directions = context, direction_limit(problem.feeder, directions)
+        self.context, self.room = context, direction_limits(problem.feeder, directions)
         self.blocks = Blocks(problem.feeder, context.device)
         self.tree = line_parents(problem.feeder)
         self.diagnosis = Diagnosis(problem, context)
@@ -48,7 +48,7 @@ class Inference:
         # A kind of error that has shrunk must be able to return, so it keeps some of its directions.
         generous = replace(self.variances, scale=torch.maximum(self.variances.scale, self.causes.start / 5))
         prior = generous.line_covariances()
-        directions = choose_directions(self.blocks, self.tree, prior, *sketch(linear, misfit), self.most_directions)
+        directions = choose_directions(self.blocks, self.tree, prior, *sketch(linear, misfit), self.room)
         return Curvature.of(linear, misfit, directions, self.blocks)
 
     @torch.no_grad()

@@ -6,7 +6,7 @@ import psutil
 import torch
 
 from physgl_torch.errors import InputError
-from physgl_torch.estimation.directions import direction_limit
+from physgl_torch.estimation.directions import direction_limits
 from physgl_torch.feeder.network import Feeder
 
 GIB = 1 << 30
@@ -14,7 +14,7 @@ GIB = 1 << 30
 
 def needed_bytes(feeder: Feeder, steps: int, meters: int, directions: int | None) -> tuple[int, int]:
     """Estimates of what a batch needs once, and of what each run adds. scripts/benchmark checks them."""
-    directions = direction_limit(feeder, directions)
+    directions = direction_limits(feeder, directions)[1]
     conductors = max(len(line.z_ohm) for line in feeder.lines)
     width = conductors * (conductors + 1)
     coordinates = min(directions, 2 * len(feeder.entries.line))

@@ -46,7 +46,7 @@ def stuck_powers(p: np.ndarray, q: np.ndarray, v: np.ndarray, readings: Readings
 def stuck_voltages(problem: Problem, device: torch.device | str) -> np.ndarray:
     """(steps, meters) mask of voltages that stand still while the model says they move by more than one digit."""
     stuck, model = np.zeros(problem.v_volt.shape, bool), None
-    for some in stretches(len(stuck), stuck.shape[1]):
+    for some in stretches(*problem.v_volt.shape):
         v = problem.v_volt[some]
         if not (runs := _runs(v[1:] == v[:-1], _RUN)):
             continue

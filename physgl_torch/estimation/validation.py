@@ -6,7 +6,7 @@ from scipy.special import stdtrit
 from torch import Tensor
 
 from physgl_torch.estimation.diagnosis import Diagnosis
-from physgl_torch.estimation.folds import Fold, fold_steps, folds
+from physgl_torch.estimation.folds import Fold, folds, sample_fold
 from physgl_torch.estimation.noise import factor_scores, some_steps
 from physgl_torch.estimation.problem import Problem
 from physgl_torch.flow.device import tensor
@@ -82,7 +82,7 @@ def why_hopeless(problem: Problem, readings: Readings) -> str | None:
             f"Too little data: {usable.sum()} steps with voltages on {days} day(s). "
             f"A calibration needs at least {LEAST_STEPS} steps on {LEAST_DAYS} days, and gains from several weeks."
         )
-    sample = np.flatnonzero(usable)[some_steps(usable.sum(), fold_steps(len(problem.meter_load)))]
+    sample = sample_fold(problem, len(usable)).steps
     p, q = problem.p_kw[sample], problem.q_kvar[sample]
     if (np.hypot(p.std(0), q.std(0)) <= _STEADY * np.hypot(p.mean(0), q.mean(0)) + 1e-9).all():
         return "The loads never vary, so a wrong impedance cannot be told from a meter's offset."
@@ -105,8 +105,7 @@ def gather_evidence(diagnosis: Diagnosis, z_tested: np.ndarray, z_final: np.ndar
     for fold in folds(problem):
         _add_fold(evidence, diagnosis, fold, z_ohm)
     if evidence.summed.any():  # the offsets that are reported go with the final estimate
-        sample = np.flatnonzero(problem.has_volts)
-        sample = sample[some_steps(len(sample), 256)]
+        sample = sample_fold(problem, 256).steps
         drift = diagnosis.volts(tensor(z_final, device), sample) - diagnosis.volts(z_ohm, sample)
         evidence.sums[1] -= evidence.summed * drift.mean(0).cpu().numpy() / problem.nominal_volt
     return evidence

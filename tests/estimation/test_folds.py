@@ -89,7 +89,7 @@ def test_no_power_flow_spans_more_than_a_fold(field_of, shorten, monkeypatch):
     monkeypatch.setattr(PowerFlowGNN, "forward", counted)
     result = field.estimate(faults=Faults(reversed=False))
     assert result.meters.flag[7] == "wrong_phase"
-    assert max(steps) <= 256  # the fixed sample on which the final offsets are taken
+    assert max(steps) <= 192
 
 
 def test_sound_readings_are_not_copied_and_faulty_ones_are_not_changed(street):
