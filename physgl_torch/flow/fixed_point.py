@@ -62,14 +62,19 @@ def settle(
     raise Unsettled(residual > tolerance, max_iterations, diverged=worst > 1e-3)
 
 
-def settle_adjoint(update: Callable[[Tensor], Tensor], start: Tensor, weight: Tensor, rules: Rules) -> Tensor:
-    """Settle the pulls on the ports' currents, relative to the largest at each step."""
-    size = largest(start.flatten(1, -2), weight).clamp_(min=torch.finfo(weight.dtype).tiny)
+def settle_adjoint(
+    update: Callable[[Tensor], Tensor], direct: Tensor, weight: Tensor, rules: Rules, near: Tensor | None = None
+) -> Tensor:
+    """Settle the pulls on the ports' currents, from the `direct` ones or from some that are `near` already."""
+    start, first_look = (direct, 3) if near is None else (near, 1)
+    change = relative_change(direct, weight)
+    return settle(update, start, change, rules.backward_tolerance, rules.max_iterations, first_look)
 
-    def change(new: Tensor, old: Tensor) -> Tensor:
-        return largest((new - old).flatten(1, -2), weight) / size
 
-    return settle(update, start, change, rules.backward_tolerance, rules.max_iterations)
+def relative_change(scale: Tensor, weight: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+    """A measure of change for `settle`, relative to the largest of `scale` at each step."""
+    size = largest(scale.flatten(1, -2), weight).clamp_(min=torch.finfo(weight.dtype).tiny)
+    return lambda new, old: largest((new - old).flatten(1, -2), weight) / size
 
 
 def largest(values: Tensor, weight: Tensor) -> Tensor:

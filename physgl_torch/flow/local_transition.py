@@ -14,7 +14,7 @@ from physgl_torch.flow.terminals import Terminals, conductor_nodes, fixed_stamps
 from physgl_torch.flow.transition import Pulls
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class LocalTransition:
     """FORWARD and BACKWARD (Algorithms 1 and 2). Both stop when ‖Δx‖² < ε ‖x‖²; a tolerance here is √ε."""
 

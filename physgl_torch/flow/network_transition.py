@@ -11,15 +11,23 @@ from physgl_torch.feeder.network import Feeder
 from physgl_torch.flow.areas import Areas, Slots
 from physgl_torch.flow.dense import DenseFlow, DenseState
 from physgl_torch.flow.factors import Factors, Hub, across, at_slots
-from physgl_torch.flow.fixed_point import Unsettled, largest, reciprocal_conjugate, settle, settle_adjoint
+from physgl_torch.flow.fixed_point import (
+    Unsettled,
+    largest,
+    reciprocal_conjugate,
+    relative_change,
+    settle,
+    settle_adjoint,
+)
 from physgl_torch.flow.terminals import Terminals
 from physgl_torch.flow.transition import Pulls
 
 _DENSE_PORTS = 160  # up to here, one dense Z_ports is faster than areas and a hub
 _TYPICAL_DROP = 1 / 16  # per unit
+_ROUGH_ENOUGH = 1e-5
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class NetworkTransition:
     """Stops when no port's voltage, or pull, changes by more than the tolerance (relative) in one iteration."""
 
@@ -80,6 +88,11 @@ class _Maps:
 
     def meter_volts(self, current: Tensor, hub_volts: Tensor) -> Tensor:
         return _add_product(self.meter_from_ports @ current, self.meter_from_hub, hub_volts)
+
+    def echo(self, hub: Hub, volt_pull: Tensor) -> Tensor:
+        """The pull on the ports' currents from one on their voltages."""
+        far = hub.adjoint(self.port_from_hub.mT @ volt_pull)[0]
+        return _add_product(self.port_from_ports.mT @ volt_pull, self.to_hub.mT, far)
 
     def via_hub(self, volt_pull: Tensor, meter_pull: Tensor) -> Tensor:
         """The pull on the hub's voltages."""
@@ -155,6 +168,23 @@ class NetworkSystem:
             return self._change(new, old) / _TYPICAL_DROP
 
         return settle(update, torch.zeros_like(idle), change, self.rules.tolerance / _TYPICAL_DROP, 30, first_look=5)
+
+    def rough_pull(self, direct: Tensor, slope: Tensor, hub: Hub) -> Tensor | None:
+        """The like start for the adjoint; None where double precision has too few iterations to spare any."""
+        tolerance = self.rules.backward_tolerance
+        if self.dtype != torch.complex128 or tolerance > _ROUGH_ENOUGH:
+            return None
+        maps, hub = self._single, hub.to(torch.complex64)
+        first, slope = direct.to(torch.complex64), slope.to(torch.complex64)
+
+        def update(echo: Tensor) -> Tensor:
+            return maps.echo(hub, (first + echo).mul_(slope).conj_physical_())
+
+        change = relative_change(first * _TYPICAL_DROP, self.weight.float())
+        try:
+            return direct + settle(update, torch.zeros_like(first), change, tolerance / _TYPICAL_DROP, 30, first_look=4)
+        except Unsettled:
+            return None
 
     def series_currents(self, node_volts: Tensor) -> Tensor:
         """(runs, lines, conductors, columns) currents from the areas' voltages, in double precision."""
@@ -265,11 +295,9 @@ class NetworkState:
         )
 
         def update(pull: Tensor) -> Tensor:
-            volt_pull = (pull * slope).conj_physical_()
-            near = _add_product(direct.clone(), maps.port_from_ports.mT, volt_pull)
-            return _add_product(near, maps.to_hub.mT, hub.adjoint(maps.port_from_hub.mT @ volt_pull)[0])
+            return maps.echo(hub, (pull * slope).conj_physical_()).add_(direct)
 
-        pull = settle_adjoint(update, direct, system.weight, system.rules)
+        pull = settle_adjoint(update, direct, system.weight, system.rules, system.rough_pull(direct, slope, hub))
         volt_pull = (pull * slope).conj_physical_()
         hub_pull, source_pull = hub.adjoint(maps.via_hub(volt_pull, meter_pull))
         return torch.cat([volt_pull, meter_pull, hub_pull], -2), pull, source_pull

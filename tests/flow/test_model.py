@@ -100,7 +100,10 @@ def test_gradients_match_finite_differences(tiny, transition):
 
 
 def test_gradients_through_areas_and_moving_taps_match_finite_differences(city):
-    model, positions = PowerFlowGNN(city, NetworkTransition(1e-12, 1e-11)), torch.tensor([[-3, 0], [6, 1]])
+    model, positions = (
+        PowerFlowGNN(city, NetworkTransition(tolerance=1e-12, backward_tolerance=1e-11)),
+        torch.tensor([[-3, 0], [6, 1]]),
+    )
     start = (model.r.detach(), model.x.detach(), *inputs(city, 2))
 
     def volts(*changes):
