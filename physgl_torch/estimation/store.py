@@ -27,7 +27,14 @@ _LAST = ("report.html", "summary.json")  # which tell of the others
 _ALWAYS = ("calibrated.dss", "lines.csv", "meters.csv", "history.csv", _CHECKPOINT, *_LAST)
 _SOMETIMES = ("phases.dss", "controls.csv")
 # What stands near the start of our own files.
-_MARKS = {"lines.csv": b"r_gis_ohm", "meters.csv": b"rmse_gis_volt", "report.html": b'content="physgl-torch"'}
+_MARKS = {
+    "calibrated.dss": b"physgl-torch",
+    "lines.csv": b"r_gis_ohm",
+    "meters.csv": b"rmse_gis_volt",
+    "history.csv": b"stage,iteration,loss",
+    _CHECKPOINT: b"feeder_file",
+    "report.html": b'content="physgl-torch"',
+}
 
 
 def save_result(result: Result, folder: str | PathLike[str], inputs: Iterable[Path] = ()) -> None:
@@ -54,7 +61,7 @@ def check_output(folder: Path, inputs: Iterable[Path] = ()) -> None:
 
 
 def _check_earlier(folder: Path, names: Iterable[str]) -> None:
-    """Users give some of our names to files of their own: a map of meters, a table of taps, a part of a model."""
+    """Users give some of our names to files of their own: a map of meters, a table of taps, a network's weights."""
     for name in sorted(set(names) & {*_MARKS, *_SOMETIMES} - _earlier_files(folder)):
         if (folder / name).exists() and not _is_ours(folder / name):
             raise InputError(

@@ -61,7 +61,7 @@ def test_findings_of_an_earlier_run_go_and_the_users_files_stay(result, with_fin
     assert (tmp_path / "notes.txt").read_text() == "mine"
 
 
-@pytest.mark.parametrize("name", ["lines.csv", "meters.csv", "controls.csv", "phases.dss", "report.html"])
+@pytest.mark.parametrize("name", sorted(ALWAYS - {"summary.json"} | {"controls.csv", "phases.dss"}))
 def test_a_users_file_with_the_name_of_an_output_is_never_lost(with_findings, tmp_path, name):
     (tmp_path / name).write_text("mine")
     with pytest.raises(InputError, match=name):
