@@ -47,14 +47,16 @@ def best_phases(
     powers = torch.stack([(power @ tensor(member, device)).T for power in inputs[:2]], -1)
     source = inputs[2].abs()
     common = torch.nn.functional.pad(source - source.mean(0), (0, 1), value=1).expand(len(spurs), -1, -1)
-    variance = []
+    moved, staying = [], []
     for other in level.unbind(1):
         distance = torch.cdist(other, present).fill_diagonal_(torch.inf).masked_fill_(~read.any(1), torch.inf)
         nearest = distance.topk(min(_PEERS, len(spurs) - 1), largest=False).indices
         peers = error[nearest].nanmedian(1).values.nan_to_num() if len(spurs) > 1 else torch.zeros_like(error)
         design = torch.cat([powers, peers[..., None], common], -1) * read[..., None]
-        variance.append(_unexplained(design, (error + present - other).nan_to_num()))
-    ratio, best = (torch.stack(variance, 1) / variance[0][:, None]).nan_to_num(1.0).min(1)
+        moved.append(_unexplained(design, (error + present - other).nan_to_num()))
+        staying.append(_unexplained(design, (error + present - level[:, 0]).nan_to_num()))
+    # Where the phases hardly differ, another may win by its peers alone, so the recorded one may take any of them.
+    ratio, best = (torch.stack(moved, 1) / torch.stack(staying, 1).amin(1, keepdim=True)).nan_to_num(1.0).min(1)
     wrong = (ratio < _BETTER) & (-(read.sum(1) - 12) / 2 * ratio.log() > _EVIDENCE)
     return tuple((k, int(best[k])) for k in wrong.nonzero()[:, 0].tolist())
 
