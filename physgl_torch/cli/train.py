@@ -18,7 +18,6 @@ from physgl_torch.cli.paths import as_path, resume_in
 from physgl_torch.errors import InputError, name_some
 from physgl_torch.estimation.journal import Journal
 from physgl_torch.estimation.pipeline import estimate
-from physgl_torch.estimation.result import Result
 from physgl_torch.estimation.store import check_output, checkpoint_for_run, latest_checkpoint, save_result
 from physgl_torch.feeder.network import Feeder
 from physgl_torch.feeder.read import read_feeder
@@ -26,7 +25,7 @@ from physgl_torch.feeder.write import check_editable
 from physgl_torch.flow.device import pick_device
 from physgl_torch.readings.aligned import Readings
 from physgl_torch.readings.read import read_readings
-from physgl_torch.study.scores import madr, madr_improvement
+from physgl_torch.study.scores import madr_scores
 from physgl_torch.study.simulate import simulate
 
 _CHOICES = ("estimator", "prior", "noise", "faults", "transition")
@@ -62,7 +61,7 @@ def run(config: Config, executor: Executor | None = None) -> Outcome:
     timings = {"inputs": input_seconds, **result.summary["timings"]}
     summary = result.summary | {"timings": timings, "config": config, **origins}
     if true_z_ohm is not None:
-        summary["scores"] = _scores(result, true_z_ohm) | scores
+        summary["scores"] = madr_scores(feeder.entries.z_ohm, result.z_ohm, true_z_ohm) | scores
     result = replace(result, summary=summary)
     save_result(result, folder, inputs)
     return Outcome(digest(result, folder), table_row(summary) | {"seconds": time.perf_counter() - began})
@@ -123,12 +122,3 @@ def _truth(master: Path, feeder: Feeder) -> np.ndarray:
     if other := [line.name for line in feeder.lines if len(true.get(line.name, ())) != len(line.z_ohm)]:
         raise InputError(f"truth={master}: not the feeder of {feeder.master.name}; it lacks lines {name_some(other)}.")
     return np.concatenate([true[line.name][np.triu_indices(len(line.z_ohm))] for line in feeder.lines])
-
-
-def _scores(result: Result, true_z_ohm: np.ndarray) -> dict[str, float]:
-    records = result.feeder.entries.z_ohm
-    return {
-        "madr_gis": float(madr(records, true_z_ohm)),
-        "madr": float(madr(result.z_ohm, true_z_ohm)),
-        "madr_improvement": float(madr_improvement(records, result.z_ohm, true_z_ohm)),
-    }

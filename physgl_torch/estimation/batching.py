@@ -30,7 +30,6 @@ def batches(
         alike.setdefault((wiring, readings.v_volt.shape, cuts), []).append(k)
     found = []
     for (_, (steps, meters), _), members in alike.items():
-        directions = getattr(estimator, "directions", None)
-        size = runs_that_fit(cases[members[0]][0], steps, meters, directions, context.device, memory_gib)
+        size = runs_that_fit(cases[members[0]][0], steps, meters, estimator, context.device, memory_gib)
         found += [members[k : k + size] for k in range(0, len(members), size)]
     return found

@@ -69,7 +69,7 @@ class Progress:
         ]
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Descent:
     """The hyperparameters, with the paper's values. They presume a loss in per unit and w in ohms."""
 

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Faults:
     """Each search can be switched off. Gaps and loads with no meter are always filled in, with a warning."""
 

@@ -34,7 +34,7 @@ def linearised(predict: Predict) -> Predict:
     return tangent
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class LMLE(Descent):
     """Algorithm 3 on the linearised model, without bounds or prior."""
 

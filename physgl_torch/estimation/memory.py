@@ -7,23 +7,28 @@ import torch
 
 from physgl_torch.errors import InputError
 from physgl_torch.estimation.directions import direction_limits
+from physgl_torch.estimation.folds import fold_steps
+from physgl_torch.estimation.gauss_newton import GaussNewton
+from physgl_torch.estimation.problem import Estimator
 from physgl_torch.feeder.network import Feeder
 
 GIB = 1 << 30
 
 
-def needed_bytes(feeder: Feeder, steps: int, meters: int, directions: int | None) -> tuple[int, int]:
+def needed_bytes(feeder: Feeder, steps: int, meters: int, estimator: Estimator) -> tuple[int, int]:
     """Estimates of what a batch needs once, and of what each run adds. scripts/benchmark checks them."""
-    directions = direction_limits(feeder, directions)[1]
+    directions = direction_limits(feeder, getattr(estimator, "directions", None))[1]
+    at_once = min(steps, fold_steps(meters)) if isinstance(estimator, GaussNewton) else steps
     conductors = max(len(line.z_ohm) for line in feeder.lines)
     width = conductors * (conductors + 1)
     coordinates = min(directions, 2 * len(feeder.entries.line))
     terms = min(2 * directions, 2 * conductors * coordinates)
     ports = sum(len(load.ports) for load in feeder.loads)
-    curvature = 8 * (5 * terms**2 + 6 * coordinates**2)
+    curvature = 8 * (5 * terms**2 + 8 * coordinates**2)
     lines = 8 * len(feeder.lines) * (12 * (width + 10) ** 2 + 2000 * conductors)
-    series = 8 * steps * (8 * meters + 3 * len(feeder.loads)) + min(64 * steps * ports, GIB // 2)
-    return curvature + lines + 8 * steps * 8 * meters, series + 8000 * len(feeder.node_bus)
+    screened = 8 * steps * (2 * meters + 2 * len(feeder.loads))  # the copy that faulty readings need
+    series = 8 * at_once * (6 * meters + 2 * len(feeder.loads)) + min(64 * at_once * ports, GIB // 2)
+    return curvature + lines + 8 * at_once * 8 * meters, screened + series + 8000 * len(feeder.node_bus)
 
 
 def available_bytes(device: torch.device) -> int:
@@ -41,10 +46,10 @@ def available_bytes(device: torch.device) -> int:
 
 
 def runs_that_fit(
-    feeder: Feeder, steps: int, meters: int, directions: int | None, device: torch.device, memory_gib: float | None
+    feeder: Feeder, steps: int, meters: int, estimator: Estimator, device: torch.device, memory_gib: float | None
 ) -> int:
     """How many runs go in one batch. Refuses a job of which not even one run fits."""
-    once, each = needed_bytes(feeder, steps, meters, directions)
+    once, each = needed_bytes(feeder, steps, meters, estimator)
     free = available_bytes(device)
     budget = free if memory_gib is None else min(free, int(memory_gib * GIB))
     if once + each > budget:

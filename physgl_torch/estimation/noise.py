@@ -18,7 +18,7 @@ _PHASES = 3
 _SAMPLE = 512  # steps for a median
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Noise:
     """What the likelihood allows for."""
 

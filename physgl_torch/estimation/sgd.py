@@ -12,7 +12,7 @@ from physgl_torch.estimation.prior import IndependentPrior
 from physgl_torch.estimation.problem import Context, Fit, Problem
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class SGD(Descent):
     """Graphical learning as published. Its prior is always an `IndependentPrior`: the context's, or the paper's."""
 

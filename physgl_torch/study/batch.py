@@ -13,7 +13,7 @@ from physgl_torch.errors import InputError, name_some
 from physgl_torch.estimation.pipeline import estimate_many
 from physgl_torch.feeder.network import Feeder
 from physgl_torch.feeder.read import read_feeder
-from physgl_torch.study.scores import madr, madr_improvement
+from physgl_torch.study.scores import madr_scores
 from physgl_torch.study.simulate import Simulation, exact_readings, noisy_readings, wrong_records
 
 _SEEDS = ("seed", "load_seed", "noise_seed", "start_seed")
@@ -50,12 +50,7 @@ def run_grid(
 
     rows, true = [], truth.entries.z_ohm
     for point, result in zip(points, estimate_many(cases, seeds=seeds, **choices), strict=True):
-        start = result.feeder.entries.z_ohm
-        scores = {
-            "madr_gis": madr(start, true),
-            "madr": madr(result.z_ohm, true),
-            "madr_improvement": madr_improvement(start, result.z_ohm, true),
-        }
+        scores = madr_scores(result.feeder.entries.z_ohm, result.z_ohm, true)
         outcome = {name: result.summary[name] for name in ("verdict", "converged")}
-        rows.append(point | {name: float(value) for name, value in scores.items()} | outcome)
+        rows.append(point | scores | outcome)
     return pd.DataFrame(rows)

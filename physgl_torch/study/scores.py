@@ -14,6 +14,15 @@ def madr_improvement(initial_z_ohm: np.ndarray, final_z_ohm: np.ndarray, true_z_
     return 100 * (1 - final / np.where(initial > 1e-6, initial, np.nan))
 
 
+def madr_scores(records_z_ohm: np.ndarray, z_ohm: np.ndarray, true_z_ohm: np.ndarray) -> dict[str, float]:
+    """The MADR of the records and of one estimate, and the improvement."""
+    return {
+        "madr_gis": float(madr(records_z_ohm, true_z_ohm)),
+        "madr": float(madr(z_ohm, true_z_ohm)),
+        "madr_improvement": float(madr_improvement(records_z_ohm, z_ohm, true_z_ohm)),
+    }
+
+
 def unbalance_level(amps: np.ndarray) -> float:
     """The paper's u(t), averaged over time, of (steps, 3) currents at the substation."""
     magnitude = np.abs(amps)

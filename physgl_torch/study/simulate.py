@@ -29,7 +29,7 @@ _VOLTS_AT_ONCE = 2**22
 _LOADS, _NOISE, _START = range(3)  # streams that stay independent under one seed
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, kw_only=True)
 class Simulation:
     """What to simulate. The defaults are the paper's."""
 

@@ -12,8 +12,8 @@ import numpy as np
 from benchmarking import grid_model, opendss, product, training
 from benchmarking.generated import PEAK_KW, generated_feeder
 from benchmarking.process import Failed, measured
-from benchmarking.workload import TOLERANCE, Workload, fastest, timed
-from physgl_torch import estimate, read_feeder
+from benchmarking.workload import TOLERANCE, Workload
+from physgl_torch import read_feeder
 from physgl_torch.errors import InputError
 from physgl_torch.feeder.network import Feeder
 from physgl_torch.study.simulate import Simulation, simulate
@@ -105,19 +105,22 @@ def train(bench: Bench) -> Iterator[str]:
 
 
 def steps(bench: Bench) -> Iterator[str]:
-    """Ten times the steps against one."""
+    """Ten times the steps against one. `estimate` runs in a process of its own, for its peak."""
 
-    def seconds(count: int) -> list[float]:
+    def figures(count: int) -> list[float]:
         case = simulate(bench.feeder, Simulation(steps=count, peak_kw=bench.peak_kw))
         work = Workload(bench.feeder, *map(np.ascontiguousarray, (case.readings.p_kw, case.readings.q_kvar)))
         passes = [product.forward(work, bench.repeats)[0], product.backward(work, bench.repeats)]
-        whole = fastest(bench.repeats, lambda: timed(lambda: estimate(case.feeder, case.readings, device="cpu")))
-        return [*passes, whole[0]]
+        with (saved := bench.scratch / "case.pickle").open("wb") as file:
+            pickle.dump((case.feeder, case.readings), file, protocol=5)
+        seconds, working = json.loads(measured(["-m", "benchmarking.estimating", str(saved)], bench.threads)[2])
+        return [*passes, seconds, 3 * case.readings.v_volt.nbytes / 2**30, working / 2**30]
 
     # The long one goes first, so that it bears whatever a first call costs and the ratio is not flattered.
-    long, short = seconds(10 * bench.steps), seconds(bench.steps)
-    yield from _table("Ten times the steps", "", f"{bench.steps:,} steps, s", f"{10 * bench.steps:,} steps, s", "Ratio")
-    for name, one, ten in zip(("Forward", "Backward", "`estimate`"), short, long, strict=True):
+    long, short = figures(10 * bench.steps), figures(bench.steps)
+    yield from _table("Ten times the steps", "", f"{bench.steps:,} steps", f"{10 * bench.steps:,} steps", "Ratio")
+    names = ("Forward, s", "Backward, s", "`estimate`, once, s", "Readings, GiB", "`estimate` beyond them, GiB")
+    for name, one, ten in zip(names, short, long, strict=True):
         yield _row(name, one, ten, ten / one)
 
 

@@ -49,7 +49,7 @@ def train(feeder: Feeder, data: dict[str, str], output: Path, repeats: int, thre
     settings = [*(f"data.{key}={value}" for key, value in data.items()), f"output={output}", "device=cpu"]
     runs = [measured(["-c", _PHYSGL, "train", *settings], threads) for _ in range(repeats)]
     summary = json.loads((output / "summary.json").read_bytes())
-    estimate = sum(needed_bytes(feeder, summary["data"]["steps"], summary["data"]["meters"], GaussNewton().directions))
+    estimate = sum(needed_bytes(feeder, summary["data"]["steps"], summary["data"]["meters"], GaussNewton()))
     return Training(min(run[0] for run in runs), max(run[1] for run in runs), estimate, summary)
 
 
