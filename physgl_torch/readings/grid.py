@@ -5,6 +5,7 @@ from functools import cached_property
 from math import gcd
 
 import numpy as np
+import pyarrow as pa
 
 from physgl_torch.errors import InputError, name_some
 from physgl_torch.readings.files import Table, label, read_sheets
@@ -76,6 +77,7 @@ def read_grid(table: Table, schema: Schema, notes: Notes) -> Grid:
     headers = list(dict.fromkeys(header for sheet, _ in fitting for header in sheet.headers))
     marks, form = {layout.clock.flow for _, layout in fitting}, stamps[0].form
     del fitting, stamps  # the cells are the bulk of the memory
+    pa.default_memory_pool().release_unused()
     parts = [part for part in parts if len(part.ms) and part.runs]
     if not parts:
         raise InputError(f"{name}: has no rows of data under its header. Export it again.")
@@ -193,7 +195,8 @@ def _filled(
         flat, placed = np.full(size + len(keys), np.nan), []
         for part, step, number in zip(parts, steps, numbers, strict=True):
             for run in (run for run in part.runs if run.column == column):
-                at, values = (step * len(keys))[run.time] + number[run.key], run.values
+                at, values = (step * len(keys)).astype(np.int32)[run.time], run.values  # MAX_CELLS fits
+                at += number.astype(np.int32)[run.key]
                 if not (given := ~np.isnan(values) & (at < size)).all():
                     at, values = at[given], values[given]
                 flat[at] = values

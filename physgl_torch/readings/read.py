@@ -5,6 +5,7 @@ from textwrap import indent
 from typing import Any
 
 import pandas as pd
+import pyarrow as pa
 
 from physgl_torch.errors import InputError
 from physgl_torch.feeder.network import Feeder
@@ -130,6 +131,7 @@ def _read(
                 f'{alias.setting}: no table that takes such a column has the header "{alias.header}".'
             )
 
+    pa.default_memory_pool().release_unused()  # Arrow would keep the cells' memory from NumPy and torch
     facts = {title: list(dict.fromkeys(items)) for title, items in facts.items()}
     inspection = Inspection(facts, list(dict.fromkeys(notes.warnings)), list(dict.fromkeys(notes.problems)))
     if notes.problems or metered is None:
