@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from physgl_torch.errors import InputError
 from physgl_torch.estimation.folds import Fold, folds, sample_fold
 from physgl_torch.estimation.linearisation import Linearisation
 from physgl_torch.estimation.noise import Likelihood, fit_likelihood
@@ -76,7 +77,12 @@ class Diagnosis:
 
     def folds(self, chosen: np.ndarray | None) -> list[Fold]:
         """The folds for the loss on the steps that the mask `chosen` marks."""
-        return folds(self.problem, chosen, self.context.noise.loss == "differences")
+        if found := folds(self.problem, chosen, self.context.noise.loss == "differences"):
+            return found
+        raise InputError(
+            "data.readings: the loss on first differences needs voltages at consecutive steps, and there are none.\n"
+            "Use noise.loss=levels."
+        )
 
     def misfit(self, linear: Linearisation, fold: Fold, volts: Tensor) -> Misfit:
         """Fit the noise to the residuals of the model's volts at the steps `fold.solved`."""

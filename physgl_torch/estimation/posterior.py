@@ -23,6 +23,7 @@ from physgl_torch.estimation.problem import Uncertainty
 from physgl_torch.estimation.variances import Variances
 
 _LEARNING_WORK = 2e10  # the cube of the number of coordinates, times the updates of the variances in one round
+_LEARNT = 0.06  # the relative change of any variance at which a round stops updating them
 _UNSURE = 0.1  # the most of a step that may rest on missed curvature, in squared standard errors for each parameter
 
 
@@ -93,7 +94,7 @@ class Posterior:
         for _ in range(int(np.clip(_LEARNING_WORK / (self.directions.count + 1) ** 3, 2, 30))):
             before = self.variances.plain
             self._condition(self.variances.learn(self.mean, self.variance, tails))
-            if (self.variances.plain / before).log().abs().max() < 0.02:
+            if (self.variances.plain / before).log().abs().max() < _LEARNT:
                 break
 
     @property

@@ -6,12 +6,13 @@ import torch
 from circuits import town, village
 
 from physgl_torch import InputError, estimate, read_feeder
+from physgl_torch.estimation.faults import Faults
 from physgl_torch.estimation.first_order import LBFGS, Adam
 from physgl_torch.estimation.gauss_newton import GaussNewton
 from physgl_torch.estimation.journal import Journal
 from physgl_torch.estimation.noise import Noise
 from physgl_torch.estimation.pipeline import estimate_many
-from physgl_torch.estimation.prior import IndependentPrior, LearntPrior
+from physgl_torch.estimation.prior import KINDS, IndependentPrior, LearntPrior
 from physgl_torch.flow.implicit import ImplicitPowerFlow
 from physgl_torch.study.scores import madr_improvement
 from physgl_torch.study.simulate import Simulation, simulate
@@ -137,6 +138,24 @@ def test_too_little_data_keeps_the_records(street, steps):
 def test_readings_without_any_voltage_keep_the_records(street):
     result = street.spoilt(lambda p, q, v: v.fill(np.nan)).estimate()
     assert (result.summary["verdict"], set(result.meters.flag)) == ("kept_gis", {"no_readings"})
+
+
+def test_differences_of_voltages_that_never_follow_each_other_are_refused(street):
+    field = street.spoilt(lambda p, q, v: v[::2].fill(np.nan))
+    with pytest.raises(InputError, match=r"consecutive steps(.|\n)*noise\.loss=levels"):
+        field.estimate(noise=Noise(loss="differences"))
+    assert field.gain(field.estimate()) > 0.8
+
+
+@pytest.mark.parametrize("faults", [Faults(), Faults(phases=False, controls=False)], ids=["reviewed", "plain"])
+def test_a_step_beyond_what_the_feeder_can_carry_is_taken_back(street, faults):
+    class Rash(GaussNewton):
+        def move(self, inference, folds, posterior):
+            return posterior.mean + 60 * (not inference.theta.any()) * (inference.causes.kind == KINDS.index("length"))
+
+    result = street.estimate(estimator=Rash(), faults=faults)
+    assert result.history.loss[1] > 10 * result.history.loss[0]
+    assert street.gain(result) > 0.8
 
 
 def test_loads_that_never_vary_keep_the_records(field_of):
