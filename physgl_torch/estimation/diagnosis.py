@@ -10,7 +10,7 @@ from torch import Tensor
 from physgl_torch.errors import InputError
 from physgl_torch.estimation.folds import Fold, folds, sample_fold
 from physgl_torch.estimation.linearisation import Linearisation
-from physgl_torch.estimation.noise import Likelihood, fit_likelihood
+from physgl_torch.estimation.noise import Likelihood, carry_likelihood, fit_likelihood
 from physgl_torch.estimation.problem import Context, Problem, set_impedances
 from physgl_torch.estimation.rephase import best_phases
 from physgl_torch.estimation.switching import PositionSearch
@@ -84,8 +84,8 @@ class Diagnosis:
             "Use noise.loss=levels."
         )
 
-    def misfit(self, linear: Linearisation, fold: Fold, volts: Tensor) -> Misfit:
-        """Fit the noise to the residuals of the model's volts at the steps `fold.solved`."""
+    def misfit(self, linear: Linearisation, fold: Fold, volts: Tensor, fitted: Likelihood | None = None) -> Misfit:
+        """The residuals of the model's volts at the steps `fold.solved`, with noise as `fitted`, or else their own."""
         problem, device, per_volt = self.problem, self.context.device, 1 / linear.nominal
         noise = replace(self.context.noise, loss="differences" if fold.differences else "levels")
         follows = tensor(np.append(False, np.diff(fold.steps) == 1) & problem.follows[fold.steps], device)
@@ -97,7 +97,10 @@ class Diagnosis:
         free = torch.cat(directions, 1)
         measured = _series(tensor(problem.v_volt[fold.solved], device), fold).mul_(per_volt)
         residual = torch.addcmul(measured, _series(volts.detach(), fold), per_volt, value=-1)
-        likelihood = fit_likelihood(noise, residual, follows, free, linear.source_effects)
+        if fitted is None:
+            likelihood = fit_likelihood(noise, residual, follows, free, linear.source_effects)
+        else:
+            likelihood = carry_likelihood(noise, residual, fitted)
         if noise.offsets == "learnt" and not fold.differences:
             likelihood = likelihood.weighing_offsets(residual, linear.mean_drop, fold.share)
         return Misfit(fold, measured, per_volt, free, likelihood)
@@ -120,10 +123,11 @@ class Diagnosis:
             return False
         moves, positions, resolved = problem.moves, problem.positions, problem.resolved
         search = PositionSearch(problem, linear.control_effects) if controls else None
+        fitted = None
         for fold in folds(problem) if controls else [sample_fold(problem, _PHASE_STEPS)]:
             volts = self.volts(z_ohm, fold.steps)
-            misfit = self.misfit(linear, fold, volts)
-            residual, likelihood = misfit.residual(volts), misfit.likelihood
+            misfit = self.misfit(linear, fold, volts, fitted)
+            residual, likelihood, fitted = misfit.residual(volts), misfit.likelihood, fitted or misfit.likelihood
             if search:
                 search.add(fold.steps, residual, likelihood)
         shifted = 0.0

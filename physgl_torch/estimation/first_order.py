@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from physgl_torch.errors import ConvergenceError
+from physgl_torch.estimation.diagnosis import Misfit
 from physgl_torch.estimation.folds import Fold
 from physgl_torch.estimation.inference import Inference
 from physgl_torch.estimation.posterior import Posterior
@@ -29,7 +30,10 @@ class _Descent(Rounds):
         context, diagnosis, blocks = inference.context, inference.diagnosis, inference.blocks
         model = PowerFlowGNN(diagnosis.problem.feeder, context.transition).to(context.device)
         linear = diagnosis.at(inference.z_ohm)
-        misfits = [diagnosis.misfit(linear, fold, diagnosis.volts(inference.z_ohm, fold.solved)) for fold in folds]
+        misfits: list[Misfit] = []
+        for fold in folds:
+            volts = diagnosis.volts(inference.z_ohm, fold.solved)
+            misfits.append(diagnosis.misfit(linear, fold, volts, misfits[0].likelihood if misfits else None))
         inputs = [tuple(diagnosis.problem.inputs(context.device, fold.solved)) for fold in folds]
         mean, variance = inference.variances.moments()
         offset = torch.zeros_like(mean, requires_grad=True)

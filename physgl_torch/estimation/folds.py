@@ -7,13 +7,13 @@ import numpy as np
 from physgl_torch.estimation.noise import some_steps
 from physgl_torch.estimation.problem import Problem
 
-_STEPS, _READINGS = 3000, 1 << 20  # the most in a fold: so many steps, or so many readings if that is more
+_STEPS, _READINGS = 2400, 1 << 20  # the most in a fold: so many steps, or so many readings if that is more
 _BLOCK = 48  # steps that stay together, so that persistence still shows
 
 
 @dataclass(frozen=True)
 class Fold:
-    """Steps that are worked on together, with offsets and noise of their own."""
+    """Steps that are worked on together, with offsets of their own."""
 
     steps: np.ndarray  # rising
     differences: bool  # whether what counts at a step is the change since the one before

@@ -100,10 +100,11 @@ class Likelihood:
     def loss(self, residual: Tensor) -> Tensor:
         """Negative log-likelihood, up to a constant, of (steps, meters) residuals."""
         offsets = self.offsets(residual)
-        varying = self._misfit(torch.where(self.valid, residual - offsets, 0.0)) @ self.weight
+        varying = self.misfit(torch.where(self.valid, residual - offsets, 0.0)) @ self.weight
         return (varying + self.offset_weight * sum(self._offset_misfit(offsets))) / 2
 
-    def _misfit(self, centred: Tensor) -> Tensor:
+    def misfit(self, centred: Tensor) -> Tensor:
+        """(steps,) squared size of centred residuals, in standard deviations."""
         white = centred / self.std
         scores = factor_scores(white.detach(), self.valid, self.loadings)  # at their optimum, so no gradient
         unexplained = torch.addmm(white, scores, self.loadings.T, alpha=-1)
@@ -159,10 +160,7 @@ def fit_likelihood(noise: Noise, residual: Tensor, follows: Tensor, free: Tensor
     `free` is (meters, count): directions in which anything may happen at each step, such as an unknown tap's.
     `usual` holds directions in which common factors are to be expected: those of the source's error.
     """
-    read = residual.isfinite()
-    centre, std = robust_centre(residual)
-    values = (residual - centre).nan_to_num_()
-    valid = read & (values.abs() < 8 * std) if noise.outliers else read
+    read, values, valid, std = _first_look(noise, residual)
     most = min(noise.factors + free.shape[1] * bool(noise.factors), int(read.any(0).sum()) // 3, len(values) // 8)
     basis = seeded_normal(len(std), min(len(std), most + 6), std.device)
     common = torch.zeros_like(values)
@@ -173,24 +171,52 @@ def fit_likelihood(noise: Noise, residual: Tensor, follows: Tensor, free: Tensor
         std, loadings, basis = _factorise(filled.sub_(offset), valid, std, basis, most)
         loadings = _aligned(loadings, torch.cat([usual, free], 1) * (valid.any(0) / std)[:, None], len(values))
         both = torch.cat([loadings, _FREE * torch.nn.functional.normalize(free / std[:, None], dim=0)], 1)
-        scores = factor_scores(values * valid / std, valid, both)
+        scores = factor_scores((values / std).mul_(valid), valid, both)
         common = scores @ (both * std[:, None]).T
         if noise.outliers and sweep < 2:
             valid = read & ((values - common).abs_() < _OUTLIER * std)
 
-    meter_std, count = std, valid.sum(0).clamp(min=1)
+    meter_std = std
     if noise.serial and noise.loss == "levels":
-        stretch = _persistence((values - common) * valid, follows)
+        stretch = _persistence((values - common).mul_(valid), follows)
         std = std * stretch
         both = both * _persistence(scores, follows) / stretch[:, None]
-    shift = -(values * valid).sum(0) / count
-    likelihood = Likelihood(valid, std, both, shift, torch.ones_like(values[:, 0]), meter_std)
-    if noise.outliers:
-        meters = valid.sum(1)
-        allowed = meters + 6 * (2 * meters).sqrt() + 1
-        weight = (allowed / likelihood._misfit(likelihood.centred(residual))).clamp(max=1) ** 2
-        likelihood = replace(likelihood, weight=weight)
-    return likelihood
+    return _weighted(noise, values, valid, std, both, meter_std)
+
+
+def carry_likelihood(noise: Noise, residual: Tensor, fitted: Likelihood) -> Likelihood:
+    """The noise that was fitted to other steps, with the gaps, outliers and offsets of these residuals."""
+    read, values, valid, _ = _first_look(noise, residual)
+    for _ in range(2):
+        scores = factor_scores((values / fitted.std).mul_(valid), valid, fitted.loadings)
+        common = scores @ (fitted.loadings * fitted.std[:, None]).T
+        values -= torch.where(valid, values, common).mean(0)
+        if noise.outliers:
+            valid = read & (common.sub_(values).abs_() < _OUTLIER * fitted.meter_std)
+    return _weighted(noise, values, valid, fitted.std, fitted.loadings, fitted.meter_std)
+
+
+def _first_look(noise: Noise, residual: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+    """Which residuals were read, their distance from the median, which are no gross outliers, and their deviation."""
+    read = residual.isfinite()
+    centre, std = robust_centre(residual)
+    values = (residual - centre).nan_to_num_()
+    return read, values, read & (values.abs() < 8 * std) if noise.outliers else read, std
+
+
+def _weighted(
+    noise: Noise, centred: Tensor, valid: Tensor, std: Tensor, loadings: Tensor, meter_std: Tensor
+) -> Likelihood:
+    """The likelihood of residuals less their offsets, in which steps that fit badly count for less."""
+    centred = centred.mul_(valid)
+    shift = -centred.sum(0) / valid.sum(0).clamp(min=1)
+    likelihood = Likelihood(valid, std, loadings, shift, torch.ones_like(centred[:, 0]), meter_std)
+    if not noise.outliers:
+        return likelihood
+    meters = valid.sum(1)
+    return replace(
+        likelihood, weight=((meters + 6 * (2 * meters).sqrt() + 1) / likelihood.misfit(centred)).clamp(max=1) ** 2
+    )
 
 
 def _factorise(filled: Tensor, valid: Tensor, std: Tensor, basis: Tensor, most: int) -> tuple[Tensor, Tensor, Tensor]:

@@ -11,10 +11,11 @@ from torch.autograd.function import once_differentiable
 from physgl_torch.errors import ConvergenceError, name_some
 from physgl_torch.flow.fixed_point import Unsettled
 from physgl_torch.flow.terminals import Terminals
-from physgl_torch.flow.transition import State, System
+from physgl_torch.flow.transition import Packable, Packed, State, System
 
 _CPU_CHUNK, _GPU_CHUNK = 1 << 17, 1 << 24  # state entries in one stretch of steps; on a CPU, they stay in the cache
-_KEPT_STATE = 1 << 23  # state entries kept for the backward pass; steps beyond that are solved again
+_KEPT_STATE = 1 << 26  # packed state entries kept for the backward pass; steps beyond that are solved again
+_WHOLE_STATE = 6  # what an entry that is not packed counts for
 
 
 @dataclass(frozen=True)
@@ -36,12 +37,14 @@ class Job:
         count = -(-steps // max(entries // (self.runs * self.system.rows), 48))
         return [slice(k * steps // count, (k + 1) * steps // count) for k in range(count)]
 
-    def solve(self, steps: slice) -> State:
-        """The converged power flow of one stretch."""
+    def solve(self, steps: slice, packed: Packed | None = None) -> State:
+        """The converged power flow of one stretch; `packed` is the same, if it has been solved before."""
         power = torch.complex(self.p_kw[:, steps], self.q_kvar[:, steps]).mT.contiguous()
         share = self.terminals.port_va_per_kw.to(power.dtype)
         power = power.index_select(1, self.terminals.port_load).mul_(share).expand(self.runs, -1, -1)
         source = self.source[:, steps].mT.expand(self.runs, -1, -1)
+        if packed is not None:
+            return packed.unpacked(power, source)
         positions = None if self.positions is None else self.positions[:, steps].expand(self.runs, -1, -1)
         return self.system.solve(power, source, positions)
 
@@ -89,13 +92,18 @@ class ImplicitPowerFlow(torch.autograd.Function):
     def forward(ctx: Any, job: Job, meters: int, r: Tensor, x: Tensor, p: Tensor, q: Tensor, source: Tensor) -> Tensor:
         """Run the fixed-point iteration; autograd records none of it."""
         volts = p.new_empty(job.runs, p.shape[1], meters)
-        ctx.job, ctx.kept = job, {}
+        ctx.job, ctx.kept, ctx.packed = job, {}, {}
         ctx.save_for_backward(r, x, p, q, source)  # so that autograd notices a change in place
         with torch.no_grad():
             for steps, state in job.states():
                 volts[:, steps] = _magnitude(state.meter_volts).mT
-                room = steps.start == 0 or steps.stop * job.runs * job.system.rows <= _KEPT_STATE
-                if room and any(ctx.needs_input_grad):
+                if not any(ctx.needs_input_grad):
+                    continue
+                entries = steps.stop * job.runs * job.system.rows
+                if steps.start and isinstance(state, Packable):
+                    if entries <= _KEPT_STATE:
+                        ctx.packed[steps.start] = state.packed()
+                elif not steps.start or entries * _WHOLE_STATE <= _KEPT_STATE:
                     ctx.kept[steps.start] = state
         return volts
 
@@ -114,7 +122,7 @@ class ImplicitPowerFlow(torch.autograd.Function):
         source_pull = source.new_zeros(job.runs, 3, p.shape[1])
         moment: Tensor | None = None
         for steps in job.stretches():
-            state = ctx.kept.pop(steps.start, None) or job.solve(steps)
+            state = ctx.kept.pop(steps.start, None) or job.solve(steps, ctx.packed.pop(steps.start, None))
             scale = gradient[:, steps].mT / _magnitude(state.meter_volts).clamp_(min=1e-20)
             try:
                 pulls = state.adjoint(state.meter_volts.conj_physical().mul_(scale), with_power)

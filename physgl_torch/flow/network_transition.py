@@ -134,23 +134,34 @@ class NetworkSystem:
         """Iterate from the no-load voltages to the fixed point."""
         if self.is_small and positions is None:
             return self._dense.solve(power_va, source, self)
-        maps, hub = self.maps, Hub.of(self.areas, self.factors, positions).to(self.dtype)
-        demand = _spread(power_va.conj_physical(), self.areas.ports)
+        hub = Hub.of(self.areas, self.factors, positions).to(self.dtype)
+        demand, idle = self.start(power_va, source, hub)
+        volts, first_look = idle, 3
+        if self.dtype == torch.complex128:
+            with suppress(Unsettled):  # then double precision decides, from the beginning
+                volts, first_look = idle + self._rough_drop(idle, demand, hub), 1
+        return self.state(self.settled(volts, demand, source, hub, first_look), idle, demand, source, hub)
+
+    def start(self, power_va: Tensor, source: Tensor, hub: Hub) -> tuple[Tensor, Tensor]:
+        """The ports' conjugate powers, and their no-load voltages."""
+        return _spread(power_va.conj_physical(), self.areas.ports), self.maps.port_from_hub @ hub.volts(None, source)
+
+    def settled(self, volts: Tensor, demand: Tensor, source: Tensor, hub: Hub, first_look: int) -> Tensor:
+        """The ports' voltages at the fixed point, starting from these."""
 
         def update(volts: Tensor) -> Tensor:
             current = reciprocal_conjugate(volts).mul_(demand)
-            return maps.port_volts(current, hub.volts(maps.to_hub @ current, source))
+            return self.maps.port_volts(current, hub.volts(self.maps.to_hub @ current, source))
 
-        start, first_look = maps.port_from_hub @ hub.volts(None, source), 3
-        if self.dtype == torch.complex128:
-            with suppress(Unsettled):  # then double precision decides, from the beginning
-                start, first_look = start + self._rough_drop(start, demand, hub), 1
-        volts = settle(update, start, self._change, self.rules.tolerance, self.rules.max_iterations, first_look)
+        return settle(update, volts, self._change, self.rules.tolerance, self.rules.max_iterations, first_look)
+
+    def state(self, volts: Tensor, idle: Tensor, demand: Tensor, source: Tensor, hub: Hub) -> "NetworkState":
+        """All that follows from the ports' voltages."""
         per_volt = reciprocal_conjugate(volts)
         current = per_volt * demand
-        hub_volts = hub.volts(maps.to_hub @ current, source)
-        meters = _pick(maps.meter_volts(current, hub_volts), self.areas.meters)
-        return NetworkState(self, hub, per_volt, current, hub_volts, meters)
+        hub_volts = hub.volts(self.maps.to_hub @ current, source)
+        meters = _pick(self.maps.meter_volts(current, hub_volts), self.areas.meters)
+        return NetworkState(self, hub, volts, idle, per_volt, current, hub_volts, meters)
 
     def _change(self, new: Tensor, old: Tensor) -> Tensor:
         return largest((new - old).flatten(1, 2), self.weight.to(new.dtype.to_real()))
@@ -266,6 +277,8 @@ class NetworkState:
 
     system: NetworkSystem
     hub: Hub
+    volts: Tensor  # u, at the ports
+    idle: Tensor  # the same at no load
     per_volt: Tensor  # 1 / conj(u)
     current: Tensor
     hub_volts: Tensor
@@ -279,6 +292,10 @@ class NetworkState:
     def node_volts(self) -> Tensor:
         """(runs, nodes, steps) phasors to ground."""
         return self.system.node_volts(self.drive).to(self.system.dtype)
+
+    def packed(self) -> "_Packed":
+        """The voltage drops, in single precision."""
+        return _Packed(self.system, self.hub, (self.volts - self.idle).to(torch.complex64))
 
     def adjoint(self, meter_pull: Tensor, with_power: bool) -> Pulls:
         """Pulls on the impedances, the ports' powers and the source."""
@@ -301,3 +318,18 @@ class NetworkState:
         volt_pull = (pull * slope).conj_physical_()
         hub_pull, source_pull = hub.adjoint(maps.via_hub(volt_pull, meter_pull))
         return torch.cat([volt_pull, meter_pull, hub_pull], -2), pull, source_pull
+
+
+@dataclass(frozen=True)
+class _Packed:
+    system: NetworkSystem
+    hub: Hub
+    drop: Tensor
+
+    def unpacked(self, power_va: Tensor, source: Tensor) -> NetworkState:
+        system, hub = self.system, self.hub
+        demand, idle = system.start(power_va, source, hub)
+        volts = idle + self.drop
+        if system.rules.backward_tolerance < torch.finfo(torch.float32).eps * _TYPICAL_DROP:  # finer than the packing
+            volts = system.settled(volts, demand, source, hub, first_look=1)
+        return system.state(volts, idle, demand, source, hub)

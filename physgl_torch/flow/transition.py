@@ -5,7 +5,7 @@ which the loss changes by Re(λ du). Pulls travel backwards through plain transp
 """
 
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, runtime_checkable
 
 import torch
 from torch import Tensor
@@ -35,6 +35,21 @@ class State(Protocol):
 
     def adjoint(self, meter_pull: Tensor, with_power: bool) -> Pulls:
         """Solve the adjoint fixed point. Raises `Unsettled`."""
+
+
+class Packed(Protocol):
+    """A state in a sixth of its memory."""
+
+    def unpacked(self, power_va: Tensor, source: Tensor) -> State:
+        """The state again, given what it was solved for."""
+
+
+@runtime_checkable
+class Packable(Protocol):
+    """A state that is cheaper to pack and unpack than to keep or to solve again."""
+
+    def packed(self) -> Packed:
+        """The least from which the state follows without iterating."""
 
 
 class System(Protocol):

@@ -131,6 +131,20 @@ def test_steps_that_are_solved_again_for_the_backward_pass_give_the_same_gradien
     torch.testing.assert_close(gradients(model, *arguments), expected)
 
 
+@pytest.mark.parametrize("tolerance", [1e-8, 1e-11])
+def test_packed_states_give_the_gradient_of_whole_ones(city, monkeypatch, tolerance):
+    model = PowerFlowGNN(city, NetworkTransition(tolerance=tolerance / 10, backward_tolerance=tolerance))
+    arguments = (*inputs(city, 100), torch.tensor([[-3, 0], [6, 1]]).repeat(50, 1))
+
+    def gradient():
+        return torch.cat(torch.autograd.grad(model(*arguments).square().sum(), (model.r, model.x)))
+
+    monkeypatch.setattr(implicit, "_CPU_CHUNK", 1 << 30)
+    expected = gradient()
+    monkeypatch.setattr(implicit, "_CPU_CHUNK", 1)
+    assert (gradient() - expected).norm() < 10 * tolerance * expected.norm()
+
+
 def test_leading_dimensions_broadcast(tiny):
     model, (p, q, source) = PowerFlowGNN(tiny), inputs(tiny, 6)
     flat = model(p, q, source)
