@@ -1,7 +1,7 @@
 """The Gauss-Newton Hessian as an elementwise product of two Gram matrices; no Jacobian is formed."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -12,7 +12,7 @@ from physgl_torch.estimation.diagnosis import Misfit
 from physgl_torch.estimation.directions import Directions
 from physgl_torch.estimation.grams import Gram, Outer
 from physgl_torch.estimation.linearisation import Linearisation, Point
-from physgl_torch.estimation.noise import seeded_normal, some_steps
+from physgl_torch.estimation.noise import Likelihood, seeded_normal, some_steps
 from physgl_torch.flow.device import tensor
 
 _SKETCH_METERS, _SKETCH_STEPS = 96, 192  # enough to rank directions
@@ -27,6 +27,7 @@ class Curvature:
     """The loss's Hessian in some directions: a part from how the voltages vary, and one from their means."""
 
     directions: Directions
+    likelihood: Likelihood  # of its first fold
     steps: int
     varying: Tensor  # (count, count)
     steady: Tensor  # the same, for offsets that count as `steps` steps
@@ -40,7 +41,7 @@ class Curvature:
         missed = expansion.missed_rows() * (2 * len(fold.steps) / _PROBES) ** 0.5
         varying, steady = expansion.products()
         varying.addmm_(missed, missed.T, beta=len(fold.steps) / len(expansion.steps))
-        return cls(directions, len(fold.steps), varying, steady.mul_(len(fold.steps)), missed)
+        return cls(directions, misfit.likelihood, len(fold.steps), varying, steady.mul_(len(fold.steps)), missed)
 
     @property
     def enough(self) -> bool:
@@ -51,7 +52,9 @@ class Curvature:
         """Two folds together. The probes of the first stand for both."""
         steps = self.steps + other.steps
         missed = self.missed * (steps / self.steps) ** 0.5
-        return Curvature(self.directions, steps, self.varying + other.varying, self.steady + other.steady, missed)
+        return replace(
+            self, steps=steps, varying=self.varying + other.varying, steady=self.steady + other.steady, missed=missed
+        )
 
     def hessian(self, steps: int, offset_weight: float) -> Tensor:
         """(count, count) for so many steps like these."""

@@ -28,6 +28,7 @@ class Inference:
         self.causes = context.prior.causes(problem.feeder, self.blocks)
         self.variances = Variances.start(self.causes)
         self.rows = self.blocks.record
+        self.change = torch.zeros_like(self.rows)  # that the causes make, before the lines are kept physical
         self.theta = torch.zeros_like(self.causes.hint)
         self.curvature: Curvature | None = None
 
@@ -38,7 +39,8 @@ class Inference:
 
     def move_to(self, theta: Tensor) -> None:
         """Take these values of the causes, as far as they leave the lines physical."""
-        self.theta, self.rows = theta, self.blocks.physical(self.blocks.record + self.causes.change(theta))
+        self.theta, self.change = theta, self.causes.change(theta)
+        self.rows = self.blocks.physical(self.blocks.record + self.change)
 
     @torch.no_grad()
     def curved(self, linear: Linearisation, misfit: Misfit, so_far: Curvature | None) -> Curvature:
@@ -53,9 +55,13 @@ class Inference:
 
     @torch.no_grad()
     def posterior(self, slope: Slope) -> Posterior:
-        """Expand the loss around the present estimate, and learn the prior."""
+        """Expand the loss around the present estimate, and learn the prior.
+
+        What it took to keep the lines physical is held as it is, so that the next step makes up for it. Otherwise
+        every step would fit the readings with lines that cannot be, and the misfit of the nearest real ones would stay.
+        """
         assert self.curvature is not None
-        posterior = Posterior(self.variances, self.curvature, self.rows - self.blocks.record, slope)
+        posterior = Posterior(self.variances, self.curvature, self.change, slope)
         posterior.learn()
         self.variances = posterior.variances
         return posterior

@@ -8,7 +8,6 @@ import torch
 
 from physgl_torch.estimation.folds import Fold
 from physgl_torch.estimation.inference import Inference
-from physgl_torch.estimation.noise import Likelihood
 from physgl_torch.estimation.posterior import Slope
 from physgl_torch.estimation.problem import Context, Problem, Uncertainty, batch_model, set_impedances
 from physgl_torch.flow.device import tensor
@@ -22,18 +21,17 @@ def slopes(model: PowerFlowGNN, runs: Sequence[Inference], folds: Sequence[Seque
     """
     set_impedances(model, torch.stack([run.z_ohm for run in runs]))
     linears, curvatures = [run.diagnosis.at(run.z_ohm) for run in runs], [run.curvature for run in runs]
-    # All folds have the noise of the first. With noise of its own, one could outweigh the curvature of the others.
-    noises: list[Likelihood | None] = [None] * len(runs)
 
     def of_fold(fold: Sequence[Fold]) -> list[Slope]:
         inputs = [run.diagnosis.problem.inputs(model.r.device, fold[k].solved) for k, run in enumerate(runs)]
         columns = (torch.stack(column) if len(runs) > 1 else column[0][None] for column in zip(*inputs, strict=True))
         volts = model(*columns).unbind()
+        # The noise lasts as long as the curvature. Fitted anew, it would no longer weigh the gradient alike.
+        noises = [curvature.likelihood if curvature else None for curvature in curvatures]
         misfits = [run.diagnosis.misfit(linears[k], fold[k], volts[k], noises[k]) for k, run in enumerate(runs)]
         losses = [misfit.loss(own) for misfit, own in zip(misfits, volts, strict=True)]
         gradients = torch.complex(*torch.autograd.grad(losses, (model.r, model.x)))
         for k, run in enumerate(runs):
-            noises[k] = noises[k] or misfits[k].likelihood
             if run.curvature is None:
                 curvatures[k] = run.curved(linears[k], misfits[k], curvatures[k])
         return [Slope.of(misfits[k], volts[k], run.blocks.rows(gradients[k])) for k, run in enumerate(runs)]
@@ -48,6 +46,7 @@ def laplace(problem: Problem, context: Context, z_ohm: np.ndarray) -> Uncertaint
     """Error bars for an estimate that another method made from the steps that are not held out."""
     run = Inference(problem, context)
     run.rows = run.blocks.rows(tensor(z_ohm, context.device))
+    run.change = run.rows - run.blocks.record
     model = batch_model([problem], replace(context, transition="network"))
     with torch.enable_grad():
         (slope,) = slopes(model, [run], [run.diagnosis.folds(~problem.held_out)])

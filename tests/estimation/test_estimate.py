@@ -90,6 +90,16 @@ def test_estimates_stay_passive_when_the_readings_ask_for_less_than_nothing(stre
         assert min(np.linalg.eigvalsh(line.z_ohm.real)[0], np.linalg.eigvalsh(line.z_ohm.imag)[0]) > 0
 
 
+def test_keeping_the_lines_passive_leaves_no_misfit(feeder_of):
+    rows = ["New Circuit.c bus1=n0 basekv=.4 r1=0 x1=1e-6 r0=0 x0=1e-6"]
+    for k in range(1, 5):  # X is close to singular, so most steps cross the limit
+        rows.append(f"New Line.l{k} bus1=n{k - 1} bus2=n{k} r1=.3 x1=.02 r0=1 x0=1 length=.08")
+        rows.append(f"New Load.h{k} bus1=n{k}.{k % 2 + 1} phases=1 kv=.23 kw=8")
+    case = simulate(feeder_of("\n".join(rows)), Simulation(steps=240, meter_class=0.02), seed=2)
+    result = estimate(case.feeder, case.readings, prior=IndependentPrior())
+    assert result.history.loss.iloc[-1] ** 0.5 == pytest.approx(0.0002 / 3, rel=0.2)  # the meters' own noise
+
+
 @pytest.mark.parametrize("prior", [LearntPrior, IndependentPrior])
 def test_a_locked_line_keeps_its_record(street, prior):
     lines = street.estimate(prior=prior(locked=("Line.STREET2",))).lines
