@@ -143,11 +143,6 @@ class _Expansion:
         return torch.cat(rows, 1) * (1 if differences else 0.5**0.5)
 
 
-def invert_positive(matrix: Tensor) -> Tensor:
-    """The inverse of a positive definite matrix."""
-    return torch.cholesky_inverse(torch.linalg.cholesky(matrix))
-
-
 def _currents(linear: Linearisation, steps: np.ndarray, differences: bool) -> Iterator[tuple[slice, Tensor]]:
     before = linear.at_steps(steps - 1)
     for some, point in linear.at_steps(steps):

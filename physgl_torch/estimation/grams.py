@@ -1,9 +1,14 @@
-"""Gram matrices, summed over columns that come in chunks."""
+"""Gram matrices, summed over columns that come in chunks, and their inverses."""
 
 import torch
 from torch import Tensor
 
 _GRAM_COLUMNS = 512
+
+
+def invert_positive(matrix: Tensor) -> Tensor:
+    """The inverse of a positive definite matrix."""
+    return torch.cholesky_inverse(torch.linalg.cholesky(matrix))
 
 
 class Outer:

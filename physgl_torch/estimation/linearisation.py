@@ -1,7 +1,7 @@
 """The power flow to first order around the present estimate."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import cast
 
@@ -12,10 +12,11 @@ from torch import Tensor
 from physgl_torch.estimation.problem import Problem
 from physgl_torch.flow.dense import DenseState
 from physgl_torch.flow.device import tensor
+from physgl_torch.flow.implicit import Job
 from physgl_torch.flow.model import PowerFlowGNN
 from physgl_torch.flow.network_transition import NetworkState, NetworkSystem
 
-_CHUNK = 1 << 19  # conductors times columns
+_CHUNK = 1 << 20  # conductors times columns
 
 
 def _real_form(phasors: Tensor, sign: int) -> Tensor:
@@ -60,10 +61,22 @@ class Linearisation:
         inputs = (mean + change for mean, change in zip(self.mean, shift, strict=True))
         return next(self._points(inputs))[1]
 
+    @cached_property
+    def _job(self) -> Job:
+        """One factorisation serves every power flow here."""
+        return self.model.solve(*self.mean).job
+
     def _points(self, inputs: Iterable[Tensor]) -> Iterator[tuple[slice, "Point"]]:
-        job = self.model.solve(*inputs).job
+        p, q, source, *positions = (values[None] for values in inputs)
+        steps = max(values.shape[1] for values in (p, source, *positions))
+        p, q, source = (values.expand(1, steps, -1) for values in (p, q, source))
+        job = replace(self._job, p_kw=p, q_kvar=q, source=source, positions=positions[0].long() if positions else None)
         for some, state in job.states():
             yield some, Point(cast(NetworkSystem, job.system), cast(NetworkState | DenseState, state), self.nominal)
+
+    def _volts(self, *inputs: Tensor) -> Tensor:
+        """(steps, meters) per unit."""
+        return torch.cat([point.state.meter_volts[0].abs() for _, point in self._points(inputs)], 1).T / self.nominal
 
     @cached_property
     def centre(self) -> "Point":
@@ -74,33 +87,29 @@ class Linearisation:
         """The power flow at these steps, stretch by stretch."""
         return self._points(self.problem.inputs(self.device, steps))
 
-    @torch.no_grad()
     def load_effects(self, loads: np.ndarray) -> Tensor:
         """(meters, len(loads)) change for one more kW at each of these loads."""
         p, q, source = self.mean
         nudge = p.new_zeros(len(loads) + 1, p.shape[1])
         nudge[tensor(np.arange(len(loads)), self.device), tensor(loads, self.device)] = 0.1
-        volts = self.model(p + nudge, q, source) / self.nominal
+        volts = self._volts(p + nudge, q, source)
         return (volts[:-1] - volts[-1]).T / 0.1
 
     @cached_property
-    @torch.no_grad()
     def source_effects(self) -> Tensor:
         """(meters, 3) change for one per unit more on each phase of the source."""
         p, q, source = self.mean
-        volts = self.model(p, q, source * (1 + 0.001 * torch.eye(4, 3, dtype=p.dtype, device=p.device))) / self.nominal
+        volts = self._volts(p, q, source * (1 + 0.001 * torch.eye(4, 3, dtype=p.dtype, device=p.device)))
         return (volts[:3] - volts[3]).T / 0.001
 
     @cached_property
-    @torch.no_grad()
     def mean_drop(self) -> Tensor:
         """(meters,) how far the mean load lowers the voltages."""
         p, q, source = self.mean
-        idle, loaded = self.model(torch.cat([0 * p, p]), torch.cat([0 * q, q]), source) / self.nominal
+        idle, loaded = self._volts(torch.cat([0 * p, p]), torch.cat([0 * q, q]), source)
         return idle - loaded
 
     @cached_property
-    @torch.no_grad()
     def control_effects(self) -> Tensor:
         """(meters, controls) change for one position more of each control."""
         controls = self.problem.feeder.controls
@@ -108,5 +117,5 @@ class Linearisation:
             return self.nominal.new_zeros(len(self.nominal), 0)
         start = np.array([control.start for control in controls])
         way = np.array([-1.0 if control.start == control.highest else 1.0 for control in controls])
-        volts = self.model(*self.mean, np.vstack([start + np.diag(way), start])) / self.nominal
+        volts = self._volts(*self.mean, tensor(np.vstack([start + np.diag(way), start]), self.device))
         return (volts[:-1] - volts[-1]).T * tensor(way, self.device)

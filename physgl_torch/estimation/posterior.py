@@ -17,8 +17,9 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from physgl_torch.estimation.blocks import Blocks
-from physgl_torch.estimation.curvature import Curvature, invert_positive
+from physgl_torch.estimation.curvature import Curvature
 from physgl_torch.estimation.diagnosis import Misfit
+from physgl_torch.estimation.grams import invert_positive
 from physgl_torch.estimation.problem import Uncertainty
 from physgl_torch.estimation.variances import Variances
 

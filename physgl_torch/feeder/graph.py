@@ -53,9 +53,12 @@ def buses_of(feeder: Feeder) -> list[list[int]]:
     ]
 
 
-def bus_tree(feeder: Feeder) -> tuple[np.ndarray, np.ndarray]:
-    """Buses in breadth-first order from the source, and the parent of each bus (negative for the source)."""
-    pairs = np.array([(buses[0], other) for buses in buses_of(feeder) for other in buses[1:]]).reshape(-1, 2)
+def bus_tree(feeder: Feeder, touched: list[list[int]] | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Buses in breadth-first order from the source, and the parent of each bus (negative for the source).
+
+    `touched` is `buses_of(feeder)`, if the caller has it.
+    """
+    pairs = np.array([(buses[0], other) for buses in touched or buses_of(feeder) for other in buses[1:]]).reshape(-1, 2)
     count = len(feeder.bus_names)
     graph = sp.csr_array((np.ones(len(pairs)), pairs.T), (count, count))
     return breadth_first_order(graph, feeder.node_bus[feeder.source_nodes[0]], directed=False)

@@ -42,6 +42,7 @@ class Areas:
     stamp_sign: Tensor
     ports: Slots
     meters: Slots
+    meters_are_ports: bool
     port_weight: Tensor  # (areas * slots, 1) reciprocal of each port's nominal voltage; 0 in the padding
     line_high: Tensor  # (lines * conductors,) index into the areas' flattened nodes
     line_low: Tensor
@@ -70,9 +71,10 @@ class Areas:
         line, row, col, source, sign = series_stamps(feeder)
         area = places.part_area[line]
         ends = places.find(places.part_area[: len(feeder.lines), None, None], conductor_nodes(feeder))
-        ports = places.slots(port_nodes(feeder))
+        pairs = port_nodes(feeder)
+        ports = places.slots(pairs)
         weight = np.zeros((count * ports.per_area, 1))
-        weight[ports.slot.numpy(), 0] = 1 / feeder.nominal_volts(port_nodes(feeder))
+        weight[ports.slot.numpy(), 0] = 1 / feeder.nominal_volts(pairs)
 
         width = max(map(len, controlled), default=0)
         reach = max((len(control.y_change_siemens) for control in feeder.controls), default=0)
@@ -91,6 +93,7 @@ class Areas:
             stamp_sign=tensor(sign),
             ports=ports,
             meters=places.slots(feeder.meter_nodes),
+            meters_are_ports=np.array_equal(feeder.meter_nodes, pairs),
             port_weight=tensor(weight),
             line_high=tensor(ends[..., 0].ravel()),
             line_low=tensor(ends[..., 1].ravel()),
@@ -161,7 +164,7 @@ def _cut(feeder: Feeder, touched: list[list[int]], pinned: np.ndarray) -> tuple[
 
     Subtrees grow from the leaves, and are closed as areas when they reach a limit on nodes, ports or hub nodes.
     """
-    order, parent = bus_tree(feeder)
+    order, parent = bus_tree(feeder, touched)
     buses = len(feeder.bus_names)
     depth = np.zeros(buses, int)
     depth[order] = np.arange(len(order))

@@ -13,7 +13,7 @@ from physgl_torch.flow.fixed_point import Unsettled
 from physgl_torch.flow.terminals import Terminals
 from physgl_torch.flow.transition import Packable, Packed, State, System
 
-_CPU_CHUNK, _GPU_CHUNK = 1 << 17, 1 << 24  # state entries in one stretch of steps; on a CPU, they stay in the cache
+_CPU_CHUNK, _GPU_CHUNK = 1 << 18, 1 << 24  # state entries in one stretch of steps; on a CPU, they stay in the cache
 _KEPT_STATE = 1 << 26  # packed state entries kept for the backward pass; steps beyond that are solved again
 _WHOLE_STATE = 6  # what an entry that is not packed counts for
 

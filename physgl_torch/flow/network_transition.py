@@ -140,28 +140,32 @@ class NetworkSystem:
         if self.dtype == torch.complex128:
             with suppress(Unsettled):  # then double precision decides, from the beginning
                 volts, first_look = idle + self._rough_drop(idle, demand, hub), 1
-        return self.state(self.settled(volts, demand, source, hub, first_look), idle, demand, source, hub)
+        return self.settled(volts, idle, demand, source, hub, first_look)
 
     def start(self, power_va: Tensor, source: Tensor, hub: Hub) -> tuple[Tensor, Tensor]:
         """The ports' conjugate powers, and their no-load voltages."""
         return _spread(power_va.conj_physical(), self.areas.ports), self.maps.port_from_hub @ hub.volts(None, source)
 
-    def settled(self, volts: Tensor, demand: Tensor, source: Tensor, hub: Hub, first_look: int) -> Tensor:
-        """The ports' voltages at the fixed point, starting from these."""
+    def settled(
+        self, volts: Tensor, idle: Tensor, demand: Tensor, source: Tensor, hub: Hub, first_look: int
+    ) -> "NetworkState":
+        """The fixed point, starting from these voltages at the ports. The last iteration has most of its state."""
+        last: list[Tensor] = []
 
         def update(volts: Tensor) -> Tensor:
-            current = reciprocal_conjugate(volts).mul_(demand)
-            return self.maps.port_volts(current, hub.volts(self.maps.to_hub @ current, source))
+            last[:] = self.drawn(volts, demand, source, hub)
+            return self.maps.port_volts(*last[1:])
 
-        return settle(update, volts, self._change, self.rules.tolerance, self.rules.max_iterations, first_look)
+        volts = settle(update, volts, self._change, self.rules.tolerance, self.rules.max_iterations, first_look)
+        per_volt, current, hub_volts = last
+        meters = volts if self.areas.meters_are_ports else self.maps.meter_volts(current, hub_volts)
+        return NetworkState(self, hub, volts, idle, per_volt, current, hub_volts, _pick(meters, self.areas.meters))
 
-    def state(self, volts: Tensor, idle: Tensor, demand: Tensor, source: Tensor, hub: Hub) -> "NetworkState":
-        """All that follows from the ports' voltages."""
+    def drawn(self, volts: Tensor, demand: Tensor, source: Tensor, hub: Hub) -> tuple[Tensor, Tensor, Tensor]:
+        """1 / conj(u) and the ports' currents at these voltages, and the hub's voltages with those currents."""
         per_volt = reciprocal_conjugate(volts)
         current = per_volt * demand
-        hub_volts = hub.volts(self.maps.to_hub @ current, source)
-        meters = _pick(self.maps.meter_volts(current, hub_volts), self.areas.meters)
-        return NetworkState(self, hub, volts, idle, per_volt, current, hub_volts, meters)
+        return per_volt, current, hub.volts(self.maps.to_hub @ current, source)
 
     def _change(self, new: Tensor, old: Tensor) -> Tensor:
         return largest((new - old).flatten(1, 2), self.weight.to(new.dtype.to_real()))
@@ -331,5 +335,7 @@ class _Packed:
         demand, idle = system.start(power_va, source, hub)
         volts = idle + self.drop
         if system.rules.backward_tolerance < torch.finfo(torch.float32).eps * _TYPICAL_DROP:  # finer than the packing
-            volts = system.settled(volts, demand, source, hub, first_look=1)
-        return system.state(volts, idle, demand, source, hub)
+            return system.settled(volts, idle, demand, source, hub, first_look=1)
+        per_volt, current, hub_volts = system.drawn(volts, demand, source, hub)
+        meters = volts if system.areas.meters_are_ports else system.maps.meter_volts(current, hub_volts)
+        return NetworkState(system, hub, volts, idle, per_volt, current, hub_volts, _pick(meters, system.areas.meters))
