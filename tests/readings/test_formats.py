@@ -214,7 +214,7 @@ def test_another_code_page_needs_the_setting(clean, street, tmp_path):
         (b"\x89PNG\r\n\x1a\n\0\0\0\rIHDR", "is not a table"),
         (b"PAR1 and nothing more", "damaged"),
         (b"PK\x03\x04 and nothing more", "damaged"),
-        (gzip.compress(b"timestamp,meter\n" * 99)[:-9], "damaged"),
+        (gzip.compress(b"timestamp,meter\n" * 99, mtime=0)[:-9], "damaged"),
         (b"\xd0\xcf\x11\xe0\xa1\xb1\x1a\xe1", "old or password-protected Excel"),
         (b"when,who,p_kw\n1,2,3\n", "has no timestamp column. Its headers are: when, who, p_kw"),
         (b"timestamp,na,007\n2025-01-13 00:00,1,2\n", "does not say which quantity"),
