@@ -37,6 +37,7 @@ class Directions:
 
     count: int
     left_out: int  # directions that the readings would determine well, but for which there was no room
+    swamping: float  # their errors act as noise, so the meters' variance is to be taken so many times; 1 if none
     group: np.ndarray  # (lines,) the first line of each line's group
     index: Tensor  # (lines, most in a group) the coordinates of its group; `count` in the padding
     dual: Tensor  # (lines, most in a group, width)
@@ -135,7 +136,8 @@ def choose_directions(
             break
     information, rotation = information.flip(1), rotation.flip(2)
     ranked = information.flatten().sort(descending=True).values
-    keep = information > max(float(ranked[most]) if len(ranked) > most else 0, _UNSEEN)
+    cut = max(float(ranked[most]) if len(ranked) > most else 0, _UNSEEN)
+    keep = information > cut
     count, widest = int(keep.sum()), max(int(keep.sum(1).max()), 1)
     index = torch.where(keep, keep.flatten().cumsum(0).view_as(keep) - 1, count)[:, :widest]
     primal, dual = (((side @ rotation).mT * keep[..., None])[:, :widest] for side in (root, inverse))
@@ -152,6 +154,7 @@ def choose_directions(
     return Directions(
         count=count,
         left_out=int((~keep & (information > _WELL_SEEN)).sum()),
+        swamping=max(cut / _WELL_SEEN, 1.0),
         group=first,
         index=index[member],
         dual=dual[member],

@@ -9,7 +9,8 @@ from torch import Tensor
 from physgl_torch.estimation.blocks import Blocks
 from physgl_torch.estimation.curvature import Curvature, sketch
 from physgl_torch.estimation.diagnosis import Diagnosis, Misfit
-from physgl_torch.estimation.directions import choose_directions, direction_limits, line_parents
+from physgl_torch.estimation.directions import Directions, choose_directions, direction_limits, line_parents
+from physgl_torch.estimation.folds import Fold
 from physgl_torch.estimation.linearisation import Linearisation
 from physgl_torch.estimation.posterior import Posterior, Slope
 from physgl_torch.estimation.problem import Context, Problem
@@ -43,15 +44,33 @@ class Inference:
         self.rows = self.blocks.physical(self.blocks.record + self.change)
 
     @torch.no_grad()
-    def curved(self, linear: Linearisation, misfit: Misfit, so_far: Curvature | None) -> Curvature:
-        """The curvature of one more fold, added to that of those before. The first fold chooses the directions."""
+    def weighed(
+        self, linear: Linearisation, fold: Fold, volts: Tensor, so_far: Curvature | None
+    ) -> tuple[Misfit, Directions]:
+        """A fold's misfit, and the directions in which to lessen it. The first fold settles both these and the noise.
+
+        The noise lasts as long as the curvature. Fitted anew, it would no longer weigh the gradient alike.
+        """
         if so_far is not None:
-            return so_far if so_far.enough else so_far + Curvature.of(linear, misfit, so_far.directions, self.blocks)
+            return self.diagnosis.misfit(linear, fold, volts, so_far.likelihood), so_far.directions
+        misfit = self.diagnosis.misfit(linear, fold, volts)
         # A kind of error that has shrunk must be able to return, so it keeps some of its directions.
         generous = replace(self.variances, scale=torch.maximum(self.variances.scale, self.causes.start / 5))
         prior = generous.line_covariances()
         directions = choose_directions(self.blocks, self.tree, prior, *sketch(linear, misfit), self.room)
-        return Curvature.of(linear, misfit, directions, self.blocks)
+        if directions.swamping > 1:
+            misfit = self.diagnosis.misfit(linear, fold, volts, misfit.likelihood.noisier(directions.swamping))
+        return misfit, directions
+
+    @torch.no_grad()
+    def curved(
+        self, linear: Linearisation, misfit: Misfit, directions: Directions, so_far: Curvature | None
+    ) -> Curvature:
+        """The curvature of one more fold, added to that of those before."""
+        if so_far is not None and so_far.enough:
+            return so_far
+        curvature = Curvature.of(linear, misfit, directions, self.blocks)
+        return curvature if so_far is None else so_far + curvature
 
     @torch.no_grad()
     def posterior(self, slope: Slope) -> Posterior:

@@ -132,6 +132,10 @@ class Likelihood:
         # The noise of the mean counts a second time, for the part of the offsets that the fit itself has taken up.
         return replace(self, offset_weight=share / (variance + share / len(residual)))
 
+    def noisier(self, times: float) -> "Likelihood":
+        """The same, with so many times each meter's own variance. The common factors keep theirs."""
+        return replace(self, std=self.std * times**0.5, loadings=self.loadings / times**0.5)
+
     def _whitened(self, values: Tensor) -> Tensor:
         """Bᵀ @ values, for the B of `root`."""
         scale, vectors, sizes = self._usual_step

@@ -26,14 +26,13 @@ def slopes(model: PowerFlowGNN, runs: Sequence[Inference], folds: Sequence[Seque
         inputs = [run.diagnosis.problem.inputs(model.r.device, fold[k].solved) for k, run in enumerate(runs)]
         columns = (torch.stack(column) if len(runs) > 1 else column[0][None] for column in zip(*inputs, strict=True))
         volts = model(*columns).unbind()
-        # The noise lasts as long as the curvature. Fitted anew, it would no longer weigh the gradient alike.
-        noises = [curvature.likelihood if curvature else None for curvature in curvatures]
-        misfits = [run.diagnosis.misfit(linears[k], fold[k], volts[k], noises[k]) for k, run in enumerate(runs)]
+        weighed = (run.weighed(linears[k], fold[k], volts[k], curvatures[k]) for k, run in enumerate(runs))
+        misfits, directions = zip(*weighed, strict=True)
         losses = [misfit.loss(own) for misfit, own in zip(misfits, volts, strict=True)]
         gradients = torch.complex(*torch.autograd.grad(losses, (model.r, model.x)))
         for k, run in enumerate(runs):
             if run.curvature is None:
-                curvatures[k] = run.curved(linears[k], misfits[k], curvatures[k])
+                curvatures[k] = run.curved(linears[k], misfits[k], directions[k], curvatures[k])
         return [Slope.of(misfits[k], volts[k], run.blocks.rows(gradients[k])) for k, run in enumerate(runs)]
 
     by_run = list(zip(*map(of_fold, zip(*folds, strict=True)), strict=True))

@@ -184,6 +184,16 @@ def test_a_feeder_with_more_parameters_than_directions_is_still_corrected(field_
     assert "Raise estimator.directions" in " ".join(starved.summary["warnings"])
 
 
+def test_readings_that_show_far_more_than_there_are_directions_do_no_harm(street):
+    truth = read_feeder("paper37")
+    case = simulate(truth, Simulation(steps=720, meter_class=0.01))
+    field = replace(street, records=case.feeder, truth=truth, readings=case.readings)
+    result = field.estimate(estimator=GaussNewton(directions=40))
+    assert result.summary["converged"]
+    assert field.gain(result) > 0.95
+    assert "Raise estimator.directions" in " ".join(result.summary["warnings"])
+
+
 def test_the_default_estimator_trains_through_the_implicit_gradient(small, monkeypatch):
     backward = ImplicitPowerFlow.backward
     monkeypatch.setattr(ImplicitPowerFlow, "backward", lambda ctx, gradient: backward(ctx, 0 * gradient))
