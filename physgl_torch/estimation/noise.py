@@ -10,7 +10,7 @@ from torch import Tensor
 from physgl_torch.errors import InputError
 from physgl_torch.flow.device import tensor
 
-_FLOOR = 2e-5  # per unit: no meter is taken to be better than this
+NOISE_FLOOR = 2e-5  # per unit: no meter is taken to be better than this
 _OUTLIER = 5.0  # standard deviations
 _FREE = 1e3  # a free direction's standard deviation, in those of a meter
 _LOAD_MEMORY = 0.8  # typical correlation of a line's current from one step to the next
@@ -55,7 +55,7 @@ def robust_centre(values: Tensor) -> tuple[Tensor, Tensor]:
     if (sparse := sample.isfinite().sum(0) < 64).any():
         centre[sparse] = values[:, sparse].nanmedian(0).values
         spread[sparse] = 1.4826 * (values[:, sparse] - centre[sparse]).abs().nanmedian(0).values
-    return centre.nan_to_num(), spread.nan_to_num().clamp(min=_FLOOR)
+    return centre.nan_to_num(), spread.nan_to_num().clamp(min=NOISE_FLOOR)
 
 
 def factor_scores(values: Tensor, valid: Tensor, loadings: Tensor) -> Tensor:
@@ -265,7 +265,7 @@ def _aligned(loadings: Tensor, known: Tensor, steps: int) -> Tensor:
 
 def _own_deviation(variance: Tensor, share: Tensor, seen: Tensor) -> Tensor:
     """Few readings, or a factor that follows one meter, must not make that meter look perfect."""
-    std = (variance.clamp(min=0) / share).sqrt().clamp(min=_FLOOR)
+    std = (variance.clamp(min=0) / share).sqrt().clamp(min=NOISE_FLOOR)
     typical = std[seen].median() if seen.any() else std.max()
     return torch.maximum(std, typical * torch.where(share < 0.1, 1.0, 0.25))
 

@@ -15,6 +15,7 @@ from torch import Tensor
 from physgl_torch.errors import ConvergenceError, InputError
 from physgl_torch.estimation.folds import Fold
 from physgl_torch.estimation.inference import Inference
+from physgl_torch.estimation.noise import NOISE_FLOOR
 from physgl_torch.estimation.posterior import Posterior, Slope
 from physgl_torch.estimation.problem import Context, Fit, Problem, batch_model
 from physgl_torch.estimation.slopes import slopes
@@ -23,6 +24,7 @@ from physgl_torch.flow.model import PowerFlowGNN
 _HALVINGS = 6
 _FEW = 25  # parameters
 _FAR = 2.0  # after a step longer than this, in the measure of `tolerance`, the curvature is taken afresh
+_STALE = 0.95  # and once the mean square residual is below this share of that to which the noise was fitted
 _REVISIONS = 4  # rounds after which a changed diagnosis alone no longer calls for that
 
 
@@ -33,6 +35,8 @@ class _Run:
     tested: Tensor | None = None  # the estimate from the training days, once it is made
     history: list[tuple[str, int, float]] = field(default_factory=list)
     curved: bool = True  # whether this round takes the curvature afresh
+    noise: float = 0.0  # the mean square residual when it was last taken
+    offset_weight: float = 0.0  # in the last round
     revised: bool = False  # by the last review
     proposal: tuple[Tensor, Tensor] | None = None  # the causes before the last move, and as it proposed them
     fit: Fit | None = None
@@ -97,6 +101,8 @@ class Rounds:
         run.history.append((stage, len(run.history), slope.squares / slope.readings))
         inference.context.journal.note(*run.history[-1])
 
+        if run.curved:
+            run.noise = run.history[-1][2]
         alike = not run.curved and run.history[-2][0] == stage
         posterior, before = inference.posterior(slope), inference.rows
         proposal = (inference.theta, self.move(inference, run.folds(), posterior))
@@ -106,11 +112,15 @@ class Rounds:
         if (
             step > max(_FAR, self.tolerance)
             or len(run.history) == 1
+            or run.history[-1][2] < _STALE * run.noise - NOISE_FLOOR**2
             or (run.revised and len(run.history) <= _REVISIONS)
         ):
             inference.curvature = None  # and so the next round reviews the problem too
         # Among thousands of parameters, the mean would hide an overshoot in the few whose curvature is unsure.
         short = max(step, posterior.unsure(inference.rows - before) / _FEW) < self.tolerance
+        # Misfit passes for offsets. While they still shrink fast, each round learns more from the mean voltages.
+        short &= run.curved or slope.offset_weight < 2 * (run.offset_weight + 1)
+        run.offset_weight = slope.offset_weight
         # The estimate from the training days is only tested, and for that it need only be near.
         settled = inference.curvature is not None and (short or stage != "all days")
         if not settled and sum(name == stage for name, *_ in run.history) < self.max_rounds:

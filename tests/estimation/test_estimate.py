@@ -9,6 +9,7 @@ from physgl_torch import InputError, estimate, read_feeder
 from physgl_torch.estimation.faults import Faults
 from physgl_torch.estimation.first_order import LBFGS, Adam
 from physgl_torch.estimation.gauss_newton import GaussNewton
+from physgl_torch.estimation.inference import Inference
 from physgl_torch.estimation.journal import Journal
 from physgl_torch.estimation.noise import Noise
 from physgl_torch.estimation.pipeline import estimate_many
@@ -192,6 +193,23 @@ def test_readings_that_show_far_more_than_there_are_directions_do_no_harm(street
     assert result.summary["converged"]
     assert field.gain(result) > 0.95
     assert "Raise estimator.directions" in " ".join(result.summary["warnings"])
+
+
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_rounds_go_on_while_misfit_still_passes_for_noise_or_for_offsets(seed, monkeypatch):
+    rounds, posterior = [], Inference.posterior
+
+    def noted(inference, slope):
+        rounds.append((inference.curvature.likelihood, slope.squares / slope.readings, slope.offset_weight))
+        return posterior(inference, slope)
+
+    monkeypatch.setattr(Inference, "posterior", noted)
+    case = simulate(read_feeder("paper37"), Simulation(steps=480), seed=seed)
+    assert estimate(case.feeder, case.readings, estimator=GaussNewton(tolerance=50), device="cpu").summary["converged"]
+    noise, squares, offset_weight = rounds[-1]
+    since = [each for each in rounds if each[0] is noise]
+    assert squares > 0.94 * since[0][1]
+    assert len(since) == 1 or offset_weight < 2 * since[-2][2] + 2
 
 
 def test_the_default_estimator_trains_through_the_implicit_gradient(small, monkeypatch):
