@@ -28,7 +28,6 @@ class Problem:
     meter_load: np.ndarray  # (meters,)
     p_kw: np.ndarray  # (steps, loads)
     q_kvar: np.ndarray
-    guessed: np.ndarray  # (steps, loads) where the power stands in for a missing reading
     v_volt: np.ndarray  # (steps, meters), NaN where missing or rejected
     source_volts: np.ndarray  # (steps, 3) complex
     source_measured: bool  # if not, `source_volts` is what the model's own substation would give

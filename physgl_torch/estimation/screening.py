@@ -66,7 +66,7 @@ def screen(
 
     source, measured, usable = _source(feeder, readings, faults, notes)
     held_out = held_out_days(readings, holdout)
-    problem = _filled(feeder, readings, p.values, q.values, v.values, source, measured, held_out, seed)
+    problem, guessed = _filled(feeder, readings, p.values, q.values, v.values, source, measured, held_out, seed)
     if faults.stuck:
         stuck |= stuck_voltages(problem, device)
         v.reject(stuck)
@@ -80,8 +80,8 @@ def screen(
         q.own()[:, flipped] *= np.where(np.nansum(q.values[:, flipped], 0) < 0, -1, 1)
         flags |= dict.fromkeys(flipped.tolist(), "reversed")
         notes.append(f"The power of {name_some(names[flipped])} has the wrong sign, and was turned round.")
-        del problem
-        problem = _filled(feeder, readings, p.values, q.values, v.values, source, measured, held_out, seed)
+        del problem, guessed
+        problem, guessed = _filled(feeder, readings, p.values, q.values, v.values, source, measured, held_out, seed)
     has_power = ~np.isnan(p.values).all(0)
     del p, q
 
@@ -94,9 +94,9 @@ def screen(
     # A meter's voltage says little while its own power, or much of the feeder's, is a guess.
     parts = stretches(*problem.p_kw.shape)
     size = sum(np.abs(problem.p_kw[some]).sum(0) for some in parts)
-    guessed_share = np.concatenate([problem.guessed[some] @ size for some in parts]) / max(np.sum(size), 1e-12)
+    guessed_share = np.concatenate([guessed[some] @ size for some in parts]) / max(np.sum(size), 1e-12)
     usable &= guessed_share <= np.quantile(guessed_share, 0.1) + 0.3
-    v.reject(~usable[:, None] | (problem.guessed[:, readings.meter_load] & has_power))
+    v.reject(~usable[:, None] | (guessed[:, readings.meter_load] & has_power))
     flags = dict.fromkeys(np.flatnonzero(np.isnan(v.values).all(0)).tolist(), "no_readings") | flags
     return replace(problem, v_volt=v.values, flags=flags, warnings=(*notes, *problem.warnings))
 
@@ -111,7 +111,8 @@ def _filled(
     measured: bool,
     held_out: np.ndarray,
     seed: int,
-) -> Problem:
+) -> tuple[Problem, np.ndarray]:
+    """The problem, and a (steps, loads) mask of where its power stands in for a missing reading."""
     p_kw, q_kvar, unmetered = load_powers(feeder, readings.meter_load, p, q)
     live, has_q = ~np.isnan(p).all(0), ~np.isnan(q).all(0)
     gaps = (np.isnan(p) & live) | (np.isnan(q) & has_q)
@@ -136,12 +137,11 @@ def _filled(
         start = [control.start for control in feeder.controls]
         positions = np.where(given, readings.positions, start).astype(int)
         positions = positions if (positions != start).any() else None
-    return Problem(
+    problem = Problem(
         feeder=feeder,
         meter_load=readings.meter_load,
         p_kw=p_kw,
         q_kvar=q_kvar,
-        guessed=guessed,
         v_volt=v,
         source_volts=source,
         source_measured=measured,
@@ -152,6 +152,7 @@ def _filled(
         warnings=tuple(notes),
         seed=seed,
     )
+    return problem, guessed
 
 
 def _reject_implausible(p: _Screened, q: _Screened, v: _Screened, nominal: np.ndarray) -> list[str]:

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import reduce
 
 import numpy as np
 import torch
@@ -35,10 +36,15 @@ def slopes(model: PowerFlowGNN, runs: Sequence[Inference], folds: Sequence[Seque
                 curvatures[k] = run.curved(linears[k], misfits[k], directions[k], curvatures[k])
         return [Slope.of(misfits[k], volts[k], run.blocks.rows(gradients[k])) for k, run in enumerate(runs)]
 
-    by_run = list(zip(*map(of_fold, zip(*folds, strict=True)), strict=True))
+    # Summed as they come: kept to the end, each small gradient would pin down a part of its fold's heap.
+    totals = reduce(_added, map(of_fold, zip(*folds, strict=True)))
     for run, curvature in zip(runs, curvatures, strict=True):
         run.curvature = curvature
-    return [sum(rest, first) for first, *rest in by_run]
+    return totals
+
+
+def _added(totals: list[Slope], more: list[Slope]) -> list[Slope]:
+    return [total + slope for total, slope in zip(totals, more, strict=True)]
 
 
 def laplace(problem: Problem, context: Context, z_ohm: np.ndarray) -> Uncertainty:

@@ -50,7 +50,6 @@ def unscreened(feeder: Feeder, readings: Readings, seed: int) -> Problem:
         meter_load=readings.meter_load,
         p_kw=readings.p_kw,
         q_kvar=readings.q_kvar,
-        guessed=np.zeros(readings.p_kw.shape, bool),
         v_volt=readings.v_volt,
         source_volts=readings.source_volts,
         source_measured=True,
