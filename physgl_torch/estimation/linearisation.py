@@ -11,6 +11,7 @@ from torch import Tensor
 
 from physgl_torch.estimation.parameters.lines import Lines
 from physgl_torch.flow.dense import DenseState
+from physgl_torch.flow.device import tensor
 from physgl_torch.flow.implicit import Job
 from physgl_torch.flow.model import TRANSFORMER_PARAMETERS
 from physgl_torch.flow.network_transition import NetworkState, NetworkSystem
@@ -126,6 +127,15 @@ class Linearisation:
             p.new_tensor(np.vstack([*each, 0 * size])) for each in ((nudge, 0 * nudge), (0 * nudge, nudge))
         )
         return self._changes(p + more_p, q + more_q, *rest)
+
+    @cached_property
+    def hidden_effects(self) -> Tensor:
+        """(runs, meters) the change for the powers that the hypotheses leave unknown, all at once."""
+        (p, *rest), more = self.mean, np.zeros((len(self.values), 2, len(self.batch.feeder.loads)))
+        for row, problem in zip(more, self.batch.problems, strict=True):
+            for each in filter(lambda each: each.unknown_kw(), problem.hypotheses):
+                row[0, each.subject] = each.unknown_kw()
+        return self._changes(p + tensor(more, p.device), *rest)[..., 0]
 
     @cached_property
     def mean_drop(self) -> Tensor:

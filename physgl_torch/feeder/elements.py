@@ -9,6 +9,16 @@ from physgl_torch.feeder.repairs import WITHOUT_CURRENT
 from physgl_torch.feeder.syntax import quoted
 
 RATINGS = {"generator": "kw", "pvsystem": "pmpp", "storage": "kwrated", "windgen": "kw"}  # the property, in kW
+_METRES = {
+    1: 1609.344,
+    2: 304.8,
+    3: 1e3,
+    4: 1.0,
+    5: 0.3048,
+    6: 0.0254,
+    7: 0.01,
+    8: 1e-3,
+}  # by OpenDSS's number of a unit
 _PASSIVE = {"line", "transformer", "autotrans", "capacitor", "reactor", "fault", "gictransformer"}
 
 
@@ -33,18 +43,29 @@ def line_admittances(engine: Engine) -> tuple[np.ndarray, np.ndarray]:
     return -y[:n, n:], y[:n, :n] + y[:n, n:]
 
 
+def _length(engine: Engine) -> tuple[float, str]:
+    length, metres = engine.Lines.Length(), _METRES.get(int(engine.Lines.Units()))
+    return (length * metres, "m") if metres else (length, "")
+
+
 def _read_lines(engine: Engine) -> list[Line]:
     """The lines that are closed and are no switches."""
     line, element = engine.Lines, engine.CktElement
     found = [
-        (line.Name().lower(), line.LineCode() or line.Geometry(), _nodes(engine), *line_admittances(engine))
+        (
+            line.Name().lower(),
+            line.LineCode() or line.Geometry(),
+            _length(engine),
+            _nodes(engine),
+            *line_admittances(engine),
+        )
         for _ in line
         if not (line.IsSwitch() or element.IsOpen(1, 0) or element.IsOpen(2, 0))
     ]
     z_ohm = inverses([series for *_, series, _ in found])
     return [
-        Line(name, code, nodes, (z + z.T) / 2, shunt)
-        for (name, code, nodes, _, shunt), z in zip(found, z_ohm, strict=True)
+        Line(name, code, nodes, (z + z.T) / 2, shunt, length)
+        for (name, code, length, nodes, _, shunt), z in zip(found, z_ohm, strict=True)
     ]
 
 

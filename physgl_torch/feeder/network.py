@@ -19,6 +19,7 @@ class Line:
     nodes: np.ndarray  # (2 ends, conductors)
     z_ohm: np.ndarray  # (conductors, conductors) complex, whole length
     shunt_siemens: np.ndarray  # (conductors, conductors) complex, at each end
+    length: tuple[float, str] = (1.0, "")  # in "m", or in a unit that the model does not name
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from physgl_torch.estimation.measurements.head import beyond_meters
 from physgl_torch.estimation.problem import Problem
 
 _NOISY = 2.0  # times the usual meter's error, from which an area is looked into
-_NEAR = 0.25  # a meter is spoilt if the load moves it by this share of what it moves its own
+_NEAR = 0.25  # a load is near a meter if it moves it by this share of what its own load does
 _OWN = 0.15  # the least share of a load's pattern, in squares, that those with no meter cannot make
 _CLEAR = 6.0  # standard errors
 _ONE_SIDED = 0.7  # the least mean of a hidden power, in its standard deviations
@@ -25,9 +25,6 @@ class HiddenLoad(Hypothesis):
     """Load number `subject` draws `kw` more than its meter reads, on average. When it does is not known."""
 
     kw: float
-    near: tuple[int, ...]  # the meters that it moves
-
-    unmetered = True
 
     @classmethod
     def screen(cls, evidence: Evidence) -> list[list[Self]]:
@@ -46,7 +43,8 @@ class HiddenLoad(Hypothesis):
         for run, area in enumerate([batch.topology.meter_area] * len(std)):
             if np.isnan(std[run]).all():
                 continue
-            for number in np.unique(area[std[run] > _NOISY * np.nanmedian(std[run])]):
+            explained = [area[meter] for each in found[run] for meter in each.meters(batch.problems[run])]
+            for number in np.setdiff1d(area[std[run] > _NOISY * np.nanmedian(std[run])], explained):
                 meters = np.flatnonzero((area == number) & np.isfinite(std[run]))
                 series = left[run, meters].cpu().numpy(), residual[run, meters].nanmean(1).cpu().numpy()
                 found[run] += cls._in_area(evidence, run, meters, *series)
@@ -83,7 +81,7 @@ class HiddenLoad(Hypothesis):
             return []
         hidden, mean = patterns[:, best] @ left / size[best], patterns[:, best] @ level / size[best]
         kw = float(-np.quantile(hidden, 0.05))
-        t_value, drawn = _CLEAR, mean > _ONE_SIDED * hidden.std()
+        drawn = mean > _ONE_SIDED * hidden.std()
         if problem.head is not None:
             excess = beyond_meters(problem, evidence.sample.chunk.steps)
             slope = hidden @ excess / (hidden @ hidden)
@@ -93,15 +91,17 @@ class HiddenLoad(Hypothesis):
         noise = np.square(left).sum() - explained[best]
         if not drawn or explained[best] < noise / 2 or hidden.std() < 0.2 * problem.p_kw[:, own[best]].std():
             return []
-        moved = np.abs(effects[:, own[best]])
-        near_meters = tuple(meters[moved > _NEAR * moved.max()].tolist())
-        return [cls(int(own[best]), round(max(kw, float(mean)), 2), near_meters, support=float(t_value**2 / 2))]
+        return [cls(int(own[best]), round(max(kw, float(mean)), 2), support=_CLEAR**2 / 2)]
 
     @classmethod
     def apply(cls, problem: Problem, chosen: Sequence[Self]) -> Problem:
         """Its mean, for the sake of the meters further off."""
         more = np.bincount([each.subject for each in chosen], [each.kw for each in chosen], problem.p_kw.shape[1])
         return replace(problem, p_kw=problem.p_kw + more)
+
+    def unknown_kw(self) -> float:
+        """As large as its mean."""
+        return self.kw
 
     def cost(self, share: float) -> float:
         """Less what its screen says for it."""
@@ -112,8 +112,8 @@ class HiddenLoad(Hypothesis):
         return np.flatnonzero(problem.meter_load == self.subject)
 
     def spoilt(self, problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-        """It follows the customer's habits, and would pass for an impedance at every meter nearby."""
-        return np.ones(len(problem.p_kw), bool), np.array(self.near)
+        """It follows the customer's habits, and would pass for an impedance of the service."""
+        return np.ones(len(problem.p_kw), bool), self.meters(problem)
 
     def claims(self, problem: Problem) -> list[Claim]:
         """Of the load."""

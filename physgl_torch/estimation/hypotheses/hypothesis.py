@@ -124,7 +124,6 @@ class Hypothesis:
     dated: ClassVar[bool] = False  # whether it may hold for a part of the period
     far_reaching: ClassVar[bool] = False  # whether the fit bends many values to stand in for it
     one_by_one: ClassVar[bool] = False  # whether it hides others of its kind, so that its screen runs once more
-    unmetered: ClassVar[bool] = False  # whether it leaves a power that is not known at each step
     odds: ClassVar[float] = 5.0  # the logarithm of the prior odds against it
 
     @classmethod
@@ -145,6 +144,10 @@ class Hypothesis:
     def cost(self, share: float) -> float:
         """What the voltages must outweigh, in a test on this share of the steps."""
         return self.odds * (1 if self.during is None else 2)
+
+    def unknown_kw(self) -> float:
+        """The size of a power that it leaves at load number `subject`, and that is not known at each step."""
+        return 0.0
 
     def meters(self, problem: Problem) -> np.ndarray:
         """Those whose voltage it moves most."""

@@ -7,9 +7,10 @@ from typing import Self
 import numpy as np
 
 from physgl_torch.estimation.hypotheses.clocks import load_name
-from physgl_torch.estimation.hypotheses.hypothesis import Claim, Evidence, Hypothesis
+from physgl_torch.estimation.hypotheses.hypothesis import SAMPLE_STEPS, Claim, Evidence, Hypothesis
 from physgl_torch.estimation.measurements.head import unmetered_power
 from physgl_torch.estimation.problem import Problem
+from physgl_torch.estimation.sampling import some_steps
 
 _LARGE = 1.3  # the least factor, either way
 # A load with no meter and a like routine passes for a smaller factor than this, but explains less of the head's excess.
@@ -17,6 +18,8 @@ _PLAIN, _SHARE = 1.7, 0.1
 _CLEAR = 6.0  # standard errors
 _AGREES = 1.5  # the factor within which the meter's own voltage must bear it out
 _MOST = 8  # in one screen
+_LARGEST = 1000  # loads that are screened; a smaller one is lost in the head's own noise
+_PASSES = 2  # the second has the losses follow the powers as they were put right
 # A wrong multiplier is nearly always that of another current transformer, and so off by a ratio of standard ratings.
 _USUAL = np.outer([1, 10, 100], [1, 1.5, 2, 2.5, 3, 4, 5, 6, 8]).ravel()
 _WITHIN = 3.0  # standard errors
@@ -32,16 +35,18 @@ class Multiplier(Hypothesis):
 
     @classmethod
     def screen(cls, evidence: Evidence) -> list[list[Self]]:
-        """What the head supplies beyond the meters follows this meter's power, and so does its own voltage's error."""
+        """What the head supplies beyond the meters follows this meter's power.
+
+        A load with no meter and a like routine can do as much, so unless the head leaves no doubt, the error of the
+        meter's own voltage must follow too. That alone cannot decide, as its transformer may be wrong the other way.
+        """
         found = []
         for run, problem in enumerate(evidence.batch.problems):
             held = {each.subject: each for each in cls.held(problem)}
-            suspects = _suspects(problem) if evidence.batch.context.faults.meters and problem.head else {}
-            for load, (factor, support) in suspects.items():
-                total = factor * (held[load].factor if load in held else 1)
-                if abs(np.log(_own_factor(evidence.at_records, run, load) / factor)) < np.log(_AGREES):
-                    support += held[load].support if load in held else 0
-                    held[load] = cls(load, float(f"{total:.3g}"), support=support)
+            for load, factor, support, plain in _suspects(problem) if evidence.batch.context.faults.meters else ():
+                if plain or abs(np.log(_own_factor(evidence.at_records, run, load) / factor)) < np.log(_AGREES):
+                    before = held.get(load, cls(load, 1.0))
+                    held[load] = cls(load, float(f"{factor * before.factor:.3g}"), support=support + before.support)
             found.append([each for each in held.values() if abs(np.log(each.factor)) > np.log(_LARGE)])
         return found
 
@@ -69,9 +74,33 @@ class Multiplier(Hypothesis):
         return [Claim("multiplier", load_name(problem, self.subject), "power as read", found, action)]
 
 
-def _suspects(problem: Problem) -> dict[int, tuple[float, float]]:
-    """By load: its factor and the log-likelihood ratio, by forward selection on the changes from step to step."""
-    excess, powers = unmetered_power(problem)
+def _suspects(problem: Problem) -> list[tuple[int, float, float, bool]]:
+    """Loads, each with its factor, the log-likelihood ratio, and whether it explains most of the head's excess."""
+    if problem.head is None:
+        return []
+    size = np.abs(problem.p_kw[some_steps(len(problem.p_kw), SAMPLE_STEPS)]).mean(0) * ~problem.unmetered
+    loads = np.argsort(-size, kind="stable")[: min(np.count_nonzero(size), _LARGEST)]
+    if not (chosen := _selected(*unmetered_power(problem, loads))):
+        return []
+    loads, factors = loads[chosen], np.ones(len(chosen))
+    for _ in range(_PASSES):
+        edits = [Multiplier(load, factor) for load, factor in zip(loads, factors, strict=True)]
+        excess, powers = unmetered_power(Multiplier.apply(problem, edits), loads)
+        slopes = np.linalg.lstsq(powers, excess)[0]
+        left = excess - powers @ slopes
+        errors = np.sqrt(np.square(np.linalg.pinv(powers) * left).sum(1)) * factors
+        powers, factors = powers / factors, (factors * (1 + slopes)).clip(1 / _USUAL.max())
+    explained = np.square((factors - 1) * powers).sum(0) / (left @ left + 1e-12)
+    found = zip(loads.tolist(), factors, errors, explained, strict=True)
+    return [
+        (load, _rounded(factor, error), float(len(left) / 2 * np.log1p(ratio)), ratio > 1)
+        for load, factor, error, ratio in found
+        if factor > 1 / _USUAL.max()
+    ]
+
+
+def _selected(excess: np.ndarray, powers: np.ndarray) -> list[int]:
+    """The columns of `powers` that are clearly off, by forward selection."""
     chosen: list[int] = []
     left, rest = excess, powers
     while len(chosen) < _MOST and len(excess) > 2 * _MOST:
@@ -79,25 +108,16 @@ def _suspects(problem: Problem) -> dict[int, tuple[float, float]]:
         slope = left @ rest / size
         # Loads have heavy tails, so the standard error is the sandwich's.
         error = np.sqrt(np.square((left[:, None] - slope * rest) * rest).sum(0)) / size + 1e-12
-        large = (
-            (slope > -1)
-            & (np.abs(np.log(np.abs(1 + slope) + 1e-12)) > np.log(_LARGE))
-            & (np.abs(slope) > _CLEAR * error)
-        )
-        large &= (np.abs(np.log(np.abs(1 + slope) + 1e-12)) > np.log(_PLAIN)) | (slope**2 * size > _SHARE * left @ left)
+        off, explained = np.abs(np.log((1 + slope).clip(1e-12))), slope**2 * size
+        least = np.log(np.where(explained > _SHARE * left @ left, _LARGE, _PLAIN))
+        large = (slope > -1) & (off > least) & (np.abs(slope) > _CLEAR * error)
         large[chosen] = False
         if not large.any():
             break
-        chosen.append(int(np.argmax(large * slope**2 * size)))
+        chosen.append(int(np.argmax(large * explained)))
         basis = np.linalg.qr(powers[:, chosen]).Q
         left, rest = excess - basis @ (basis.T @ excess), powers - basis @ (basis.T @ powers)
-    if not chosen:
-        return {}
-    slopes = np.linalg.lstsq(powers[:, chosen], excess)[0]
-    gains = len(left) / 2 * np.log1p(slopes**2 * np.square(powers[:, chosen]).sum(0) / (left @ left + 1e-12))
-    errors = np.sqrt(np.square(np.linalg.pinv(powers[:, chosen]) * left).sum(1))
-    found = zip(chosen, slopes, errors, gains, strict=True)
-    return {load: (_rounded(1 + slope, error), float(gain)) for load, slope, error, gain in found if slope > -0.99}
+    return chosen
 
 
 def _rounded(factor: float, error: float) -> float:

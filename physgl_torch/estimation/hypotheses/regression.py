@@ -6,7 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-_CLEAR = 2.0  # t-value over the days
+CLEAR_OVER_DAYS = 2.0  # t-value
 _RIDGE = 1e-9  # as a share of a term's variance, so that terms may repeat each other
 _ROUNDING = 1e-13  # and of its square, below which a term is constant
 
@@ -63,6 +63,6 @@ def best_span(gains: np.ndarray) -> tuple[int, int, float]:
 
     days = len(gains)
     start, stop = max([(0, days), *partial_spans(days)], key=lambda span: gains[slice(*span)].sum())
-    if t_value(np.delete(gains, slice(start, stop))) > -_CLEAR:
+    if t_value(np.delete(gains, slice(start, stop))) > -CLEAR_OVER_DAYS:
         start, stop = 0, days
     return start, stop, t_value(gains[start:stop])

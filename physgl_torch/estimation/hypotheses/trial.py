@@ -12,7 +12,7 @@ from physgl_torch.errors import ConvergenceError
 from physgl_torch.estimation.batch import Batch
 from physgl_torch.estimation.chunks import sample_chunk
 from physgl_torch.estimation.hypotheses.hypothesis import SAMPLE_STEPS, Evidence, Hypothesis, edited
-from physgl_torch.estimation.hypotheses.regression import best_span, partial_spans, remainder
+from physgl_torch.estimation.hypotheses.regression import CLEAR_OVER_DAYS, best_span, partial_spans, remainder
 from physgl_torch.estimation.measurements.likelihood import fit_likelihood
 from physgl_torch.estimation.sampling import median
 from physgl_torch.flow.device import tensor
@@ -105,8 +105,10 @@ class Trial:
         found = []
         for each in proposed:
             start, stop, t_value = best_span(gains[each.meters(self.problem)].sum(0))
-            if t_value > 0 or each.far_reaching:
-                found.append(replace(each, during=self._during(start, stop)))
+            # Some run of days favours any edit by chance, so one that is dated must be clear on its own days.
+            during = self._during(start, stop)
+            if t_value > (CLEAR_OVER_DAYS if during else 0) or each.far_reaching:
+                found.append(replace(each, during=during))
         return found
 
     def level_change(self, before: Tensor, after: Tensor) -> tuple[tuple[int, int] | None, float]:

@@ -43,12 +43,11 @@ def modelled_head_kva(problem: Problem, model: PowerFlowGNN) -> np.ndarray:
     return at(source) * amps.conj() / 1e3
 
 
-def _beyond(problem: Problem) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """(steps,) kW at the head less the meters'; (steps, 2) what the losses and other loads follow; the meters' kW."""
+def _beyond(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
+    """(steps,) kW at the head less the meters', and (steps, 2) what the losses and the other loads follow."""
     assert problem.head is not None
-    powers = problem.p_kw * ~problem.unmetered
-    total = powers.sum(1)
-    return problem.head.kva.real.sum(1) - total, np.column_stack([total, total**2]), powers
+    total = problem.p_kw @ ~problem.unmetered
+    return problem.head.kva.real.sum(1) - total, np.column_stack([total, total**2])
 
 
 def _less(values: np.ndarray, common: np.ndarray) -> np.ndarray:
@@ -58,20 +57,23 @@ def _less(values: np.ndarray, common: np.ndarray) -> np.ndarray:
 
 def beyond_meters(problem: Problem, steps: np.ndarray) -> np.ndarray:
     """The head's kW at these steps, beyond all that follows the meters' total; 0 where it is not read."""
-    excess, common, _ = _beyond(problem)
+    excess, common = _beyond(problem)
     read, found = np.isfinite(excess), np.zeros(len(excess))
     found[read] = _less(excess[read], common[read]) if read.sum() > 3 else 0
     return found[steps]
 
 
-def unmetered_power(problem: Problem) -> tuple[np.ndarray, np.ndarray]:
-    """The changes from step to step of `beyond_meters`, and (steps, loads) those of the metered powers."""
-    excess, common, powers = _beyond(problem)
+def unmetered_power(problem: Problem, loads: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The changes from step to step of `beyond_meters`, and (steps, loads) those of these loads' powers.
+
+    The latter are as the head sees them: with the losses and the loads with no meter that follow them.
+    """
+    excess, common = _beyond(problem)
     at = np.flatnonzero(problem.follows[1:] & np.isfinite(np.diff(excess)))
     at = at[some_steps(len(at), _STEPS)]
+    powers = problem.p_kw[np.ix_(at + 1, loads)] - problem.p_kw[np.ix_(at, loads)]
+    excess, common = excess[at + 1] - excess[at], common[at + 1] - common[at]
     if len(at) < 4:
         return excess[:0], powers[:0]
-    changes = _less(
-        np.column_stack([excess[at + 1] - excess[at], powers[at + 1] - powers[at]]), common[at + 1] - common[at]
-    )
-    return changes[:, 0], changes[:, 1:]
+    following = max(excess @ common[:, 0] / (common[:, 0] @ common[:, 0] or 1.0), 0)
+    return _less(excess, common), _less(powers, common) * (1 + following)

@@ -11,6 +11,7 @@ from physgl_torch.estimation.chunks import Chunk
 from physgl_torch.estimation.linearisation import Linearisation
 from physgl_torch.estimation.measurements.likelihood import Likelihood, carry_likelihood, fit_likelihood
 from physgl_torch.estimation.measurements.routine import Routine
+from physgl_torch.estimation.problem import Problem
 from physgl_torch.estimation.sampling import median
 from physgl_torch.flow.device import tensor
 
@@ -47,20 +48,30 @@ def likelihood_of(
         batch.meters.spread(torch.cat([linear.source_effects, linear.unmetered_effects], 2)),
         tensor(chunk.follows, batch.device),
     )
-    return fit_likelihood(noise, residual, batch.meters.areas, follows, known, free_directions(linear), guide=guide)
+    found = fit_likelihood(noise, residual, batch.meters.areas, follows, known, free_directions(linear), guide=guide)
+    if not any(_has_hidden_load(each) for each in batch.problems):
+        return found
+    # Such a power follows the customer's habits, and so the metered loads: no length of series averages it out.
+    pattern = batch.meters.spread(linear.hidden_effects).view(found.plain.blocks.shape[:3])
+    blocks = found.covariance.blocks + pattern[..., None] * pattern[..., None, :] * len(chunk.steps) / chunk.share
+    return replace(found, covariance=replace(found.covariance, blocks=blocks))
+
+
+def _has_hidden_load(problem: Problem) -> bool:
+    return any(each.unknown_kw() for each in problem.hypotheses)
 
 
 def with_routine(batch: Batch, chunk: Chunk, residual: Tensor, likelihood: Likelihood) -> Likelihood:
     """For the runs in which some power passes no meter."""
     problem = batch.problems[0]
-    hidden = [bool(each.unmetered_loads) or any(h.unmetered for h in each.hypotheses) for each in batch.problems]
+    hidden = [bool(each.unmetered_loads) or _has_hidden_load(each) for each in batch.problems]
     if chunk.differences or not (batch.context.noise.serial and any(hidden)):
         return likelihood
     if (routine := Routine.at(chunk.day, problem.half_hours[chunk.steps], residual)) is None:
         return likelihood
     routine = routine.fitted(likelihood.centred(residual), likelihood.valid, likelihood.plain)
     removed = routine.removed * tensor(hidden, batch.device)[:, None, None]
-    return replace(likelihood, routine=replace(routine, removed=removed))
+    return replace(likelihood, routine=replace(routine, removed=removed)) if removed.any() else likelihood
 
 
 @dataclass(frozen=True)

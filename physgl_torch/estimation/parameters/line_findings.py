@@ -1,16 +1,20 @@
 """The lines' estimate, as a table and as findings."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
+from scipy.special import chdtri
 
 from physgl_torch.estimation.parameters.line_errors import LineTable
 from physgl_torch.estimation.problem import Belief
 from physgl_torch.estimation.topology import Topology
+from physgl_torch.feeder.network import Line
 from physgl_torch.results.findings import SIGNIFICANT, Finding, certainly_off, two_sided
 
 _ALIKE = 0.5  # R and X have changed alike if the factor of one is within this share of the other's
+_CODE_FITS = 0.04  # how far a line is from its true code, by its length and temperature
 
 
 def _self_sums(layout: LineTable) -> np.ndarray:
@@ -83,6 +87,27 @@ class _Sizes:
         return factor, certainly_off(factor - 1, std * per_ohm)[:, [0, 2]].max(1)
 
 
+def _per_length(lines: Sequence[Line]) -> dict[tuple[str, int, str], np.ndarray]:
+    """The mean self R and X of one unit of length, by code, number of conductors and unit."""
+    coded = {(line.code.lower(), len(line.z_ohm), line.length[1]): line for line in lines if line.code}
+    ohms = {key: line.z_ohm.diagonal().mean() / line.length[0] for key, line in coded.items() if line.length[0] > 0}
+    return {key: np.array([z.real, z.imag]) for key, z in ohms.items()}
+
+
+def _code_that_fits(
+    group: list[Line], per_length: dict[tuple[str, int, str], np.ndarray], ohms: np.ndarray, std: np.ndarray
+) -> str:
+    """Of the model's other codes, the one that gives these lines their estimated R and X, if any does."""
+    length, kinds = sum(line.length[0] for line in group), {(len(line.z_ohm), line.length[1]) for line in group}
+    misfits = {
+        code: np.square((length * each - ohms) / np.hypot(std, _CODE_FITS * ohms).clip(1e-300)).sum()
+        for (code, *kind), each in per_length.items()
+        if kinds == {tuple(kind)} and any(line.code.lower() != code for line in group)
+    }
+    best = min(misfits, key=misfits.__getitem__, default="")
+    return best if best and misfits[best] < chdtri(2, 0.05) else ""
+
+
 def line_findings(layout: LineTable, belief: Belief, topology: Topology) -> list[Finding]:
     """A code that is off is one finding. A line must differ both from its record and from its code as found."""
     lines, found = layout.feeder.lines, []
@@ -109,11 +134,13 @@ def line_findings(layout: LineTable, belief: Belief, topology: Topology) -> list
     std = np.sqrt((estimate.gradient @ belief.group_covariance * estimate.gradient).sum(2).clip(0))
     factor, wrong = estimate.against(expected, std)
     wrong = np.minimum(wrong, estimate.against(record, std)[1])
+    per_length = _per_length(lines)
     for k in np.flatnonzero(wrong).tolist():
-        r, x, size = factor[k]
-        longer = abs(np.log(max(x, 1e-9) / r)) <= _ALIKE * abs(np.log(r))
+        (r, x, size), members = factor[k], [lines[each] for each in np.flatnonzero(belief.group == k)]
+        longer, others = abs(np.log(max(x, 1e-9) / r)) <= _ALIKE * abs(np.log(r)), len(members) - 1
         cause = f"{size:.2f} times its length" if longer else f"another conductor: R × {r:.2f}, X × {x:.2f}"
-        others = int((belief.group == k).sum()) - 1
+        if not longer and (fitting := _code_that_fits(members, per_length, estimate.ohms[k, :2], std[k, :2])):
+            cause += f", as line code {fitting} has"
         action = f"Check the {'length' if longer else 'conductor'} of this line"
         action += f" and of the {others} in series with it (its group in lines.csv)." if others else "."
         texts, reach = (record.text(k), f"{estimate.text(k)}; {cause}"), topology.reach(np.array([k]))

@@ -44,11 +44,14 @@ class UnmeteredLoads(Block):
         self.record = np.tile([1.0, 0, 0, 0, 0, 0], (len(self.items), 1))
 
     def errors(self) -> Errors:
-        """One for each value."""
+        """One for each value. The size is a factor, unless the head takes back what all loads have in common.
+
+        Then only their differences show, and a common factor would grow just to make those cheaper.
+        """
         size = np.abs(self.problem.p_kw[:, self.loads]).mean(0)
         has_pv, has_head = bool(self.problem.exporters), self.problem.head is not None
-        added = np.column_stack(np.broadcast_arrays(0, size, 1, size / 2, has_pv, size * has_head))
-        added, scaled = (each[:, :, None] * np.eye(len(self.columns)) for each in (added, self.record))
+        added = np.column_stack(np.broadcast_arrays(has_head, size, 1, size / 2, has_pv, size * has_head))
+        added, scaled = (each[:, :, None] * np.eye(len(self.columns)) for each in (added, self.record * (not has_head)))
         return Errors(added, scaled, (_SIZE, _STEADY, _POWER_FACTOR, _PV, _SWING), np.array([0, 1, 2, 1, 3, 4]))
 
     @cached_property
