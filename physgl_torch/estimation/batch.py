@@ -12,7 +12,8 @@ from torch.func import functional_call
 from physgl_torch.estimation.parameters.line_errors import line_codes
 from physgl_torch.estimation.parameters.stack import Stack
 from physgl_torch.estimation.problem import Context, Problem
-from physgl_torch.estimation.topology import Slots, Topology
+from physgl_torch.estimation.slots import Slots
+from physgl_torch.estimation.topology import Topology
 from physgl_torch.flow.device import tensor
 from physgl_torch.flow.model import PowerFlowGNN, varies_transformers
 from physgl_torch.flow.network_transition import NetworkTransition
@@ -54,8 +55,7 @@ class Batch:
         self.problems, self.context, self.device = list(problems), context, context.device
         self.feeder, self.topology = problems[0].feeder, Topology(problems[0].feeder)
         self.stack = Stack(problems, context, self.topology)
-        area = self.topology.meter_area
-        self.meters = Slots.of(area, int(area.max()) + 1, self.device)
+        self.meters = Slots.of(self.topology.zones.meter_area, (self.topology.zones.areas,), self.device)
         self._models: dict[bool, PowerFlowGNN] = {}
 
     def revised(self, problems: Sequence[Problem]) -> "Batch":

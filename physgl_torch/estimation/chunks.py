@@ -11,6 +11,7 @@ from physgl_torch.estimation.sampling import some_steps
 from physgl_torch.flow.device import tensor
 
 _STEPS, _READINGS = 2400, 1 << 20  # the most in a chunk: so many steps, or so many readings if that is more
+_MOST_READINGS, _FEWEST_STEPS = 12 << 20, 480  # but with very many meters, fewer steps, down to these
 _BLOCK = 48  # steps that stay together, so that persistence still shows
 
 
@@ -39,7 +40,7 @@ class Chunk:
 
 def chunk_steps(meters: int) -> int:
     """The most steps in a chunk."""
-    return max(_STEPS, _READINGS // meters)
+    return min(max(_STEPS, _READINGS // meters), max(_MOST_READINGS // meters, _FEWEST_STEPS))
 
 
 def stretches(steps: int, meters: int) -> list[slice]:

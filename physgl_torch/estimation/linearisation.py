@@ -40,7 +40,7 @@ class Point:
         return self.linear.system.area_volts(self.state)
 
     def adjoint(self, weights: Tensor) -> "Adjoint":
-        """At a single point, for (meters, columns) weighted sums of the meters' voltages."""
+        """At a single point, for (runs or 1, meters, columns) weighted sums of the meters' voltages."""
         volts, power = self.linear.system.adjoint_volts(self.state, weights / self.state.meter_volts)
         return Adjoint(self, weights, volts, power)
 
@@ -50,7 +50,7 @@ class Adjoint:
     """Each column's sum moves by the real part of these times a current into a node, or times a port's VA."""
 
     point: Point
-    weights: Tensor  # (meters, columns)
+    weights: Tensor  # (runs or 1, meters, columns)
     volts: Tensor  # (runs, areas, nodes, columns)
     power: Tensor  # (runs, ports, columns)
 
@@ -114,6 +114,13 @@ class Linearisation:
         return self._changes(p, q, source * (1 + nudge), *positions) / _NUDGE
 
     @cached_property
+    def source_turns(self) -> Tensor:
+        """The same for one radian more."""
+        p, q, source, *positions = self.mean
+        nudge = _NUDGE * torch.eye(4, 3, dtype=p.dtype, device=p.device)
+        return self._changes(p, q, source * (1j * nudge).exp(), *positions) / _NUDGE
+
+    @cached_property
     def unmetered_effects(self) -> Tensor:
         """(runs, meters, count) change for more P, and for more Q, at each of the largest loads with no meter."""
         (p, q, *rest), problem = self.mean, self.batch.problems[0]
@@ -130,12 +137,14 @@ class Linearisation:
 
     @cached_property
     def hidden_effects(self) -> Tensor:
-        """(runs, meters) the change for the powers that the hypotheses leave unknown, all at once."""
-        (p, *rest), more = self.mean, np.zeros((len(self.values), 2, len(self.batch.feeder.loads)))
-        for row, problem in zip(more, self.batch.problems, strict=True):
+        """(runs, meters) the change for the powers that the hypotheses leave unknown, in their own service areas."""
+        (p, *rest), area = self.mean, self.batch.topology.zones.meter_area
+        more, near = np.zeros((len(self.values), 2, p.shape[2])), np.zeros((len(self.values), len(area)), bool)
+        for run, problem in enumerate(self.batch.problems):
             for each in filter(lambda each: each.unknown_kw(), problem.hypotheses):
-                row[0, each.subject] = each.unknown_kw()
-        return self._changes(p + tensor(more, p.device), *rest)[..., 0]
+                more[run, 0, each.subject] = each.unknown_kw()
+                near[run] |= np.isin(area, area[each.meters(problem)])
+        return self._changes(p + tensor(more, p.device), *rest)[..., 0] * tensor(near, p.device)
 
     @cached_property
     def mean_drop(self) -> Tensor:

@@ -1,20 +1,14 @@
-"""What the feeder's tree says before any reading: its service areas, and the lines that lie in series."""
+"""What the feeder's tree says before any reading: what each part feeds, and the lines that lie in series."""
 
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
-import torch
-from torch import Tensor
 
+from physgl_torch.estimation.zones import HUB, Zones
 from physgl_torch.feeder.graph import bus_tree, buses_of
 from physgl_torch.feeder.network import Element, Feeder
-from physgl_torch.flow.device import tensor
 
-HUB = -1  # the area of whatever lies in none
-_AREA_METERS = 16
 _LARGE_LOAD = 0.01  # of the feeder's load
-_FEW_METERS = 128  # up to here, all parameters are solved for together
 _MOST_GROUPS = 400  # in the hub
 _TAPPED = (0.0, 0.02, 0.05, 0.1, 0.2)  # shares of the load that may leave along a group, until the hub is that small
 _OPEN_SIEMENS = 1e-9
@@ -28,10 +22,7 @@ def _is_open(part: object) -> bool:
 
 
 class Topology:
-    """A service area is a few whole branches of the tree, with at most 16 meters. Areas meet only through the hub.
-
-    So an area's impedances move only its own meters, and its parameters can be eliminated as one small block.
-    """
+    """The buses as a tree from the source, past no open switch. Parts are the lines, and then the elements."""
 
     def __init__(self, feeder: Feeder) -> None:
         self.feeder = feeder
@@ -104,56 +95,21 @@ class Topology:
         return self._below(self._load_bus[self._customers])
 
     @cached_property
-    def _areas(self) -> tuple[np.ndarray, np.ndarray]:
-        """The area of each bus, and of each meter. Depth first, so that those of one area are neighbours."""
-        meters = self._below(self._meter_bus)
-        pendant = (meters <= _AREA_METERS) & (self._below(self._loop_ends) == 0)
-        children = self._children
-        bus_area, meter_area = np.full(len(meters), HUB), np.zeros(len(self._meter_bus), int)
-        filled, waiting = [0], [self._order[0]]
-
-        def room_for(count: int) -> int:
-            if filled[-1] + count > _AREA_METERS:
-                filled.append(0)
-            filled[-1] += count
-            return len(filled) - 1
-
-        while waiting:
-            bus = waiting.pop()
-            if pendant[bus] and bus != self._order[0]:
-                bus_area[bus] = room_for(meters[bus])
-                continue
-            if meters[bus] > meters[children[bus]].sum():
-                for meter in np.flatnonzero(self._meter_bus == bus):
-                    meter_area[meter] = room_for(1)
-            waiting += sorted(children[bus], key=lambda child: -meters[child])
-        for bus in self._order[1:]:
-            if bus_area[self._parent[bus]] != HUB:
-                bus_area[bus] = bus_area[self._parent[bus]]
-        return bus_area, np.where(bus_area[self._meter_bus] == HUB, meter_area, bus_area[self._meter_bus])
-
-    @property
-    def meter_area(self) -> np.ndarray:
-        """(meters,) every meter has an area, even one on the trunk."""
-        return self._areas[1]
+    def zones(self) -> Zones:
+        """The hub, the districts and the service areas."""
+        meters, radial = self._below(self._meter_bus), self._below(self._loop_ends) == 0
+        return Zones.of(self._order, self._children, meters, radial, self._meter_bus, self._load_bus)
 
     @cached_property
-    def part_area(self) -> np.ndarray:
-        """(parts,) the area of each line, and then of each element."""
-        if len(self._meter_bus) <= _FEW_METERS:
-            return np.full(len(self.far_bus), HUB)
-        return self._areas[0][self.far_bus]
+    def part_zone(self) -> np.ndarray:
+        """(parts,) that of each line, and then of each element."""
+        return self.zones.of_bus[self.far_bus]
 
     @property
-    def load_area(self) -> np.ndarray:
-        """(loads,) the same."""
-        return np.where(len(self._meter_bus) > _FEW_METERS, self._areas[0][self._load_bus], HUB)
-
-    @property
-    def power_area(self) -> np.ndarray:
-        """(loads,) the area outside which a change of its power moves no meter. A large customer's is the hub."""
+    def power_zone(self) -> np.ndarray:
+        """(loads,) the zone outside which a change of its power moves no meter. A large customer's is the hub."""
         size = np.abs([load.kw for load in self.feeder.loads])
-        return np.where(size > _LARGE_LOAD * size.sum(), HUB, self.load_area)
+        return np.where(size > _LARGE_LOAD * size.sum(), HUB, self.zones.of_bus[self._load_bus])
 
     @cached_property
     def line_groups(self) -> np.ndarray:
@@ -162,13 +118,13 @@ class Topology:
         shunts = [buses[0] for buses in self._touched[lines:] if len(buses) == 1]
         attached = self._below([*self._meter_bus, *self._load_bus, *shunts, *self._loop_ends])[self.far_bus]
         size = self._below(self._load_bus, np.abs([load.kw for load in feeder.loads]))[self.far_bus]
-        above, in_hub = self._lines_above(), self.part_area[:lines] == HUB
+        above, in_hub = self._lines_above(), self.part_zone[:lines] == HUB
         for tapped in _TAPPED:
             group = np.arange(lines)
             for line, up in above.items():
                 first, kept = group[up], 1 - tapped * in_hub[line]
                 alike = attached[line] >= kept * attached[first] and size[line] >= kept * size[first] - 1e-9
-                if alike and attached[line] and self.part_area[line] == self.part_area[first]:
+                if alike and attached[line] and self.part_zone[line] == self.part_zone[first]:
                     group[line] = first
             if len(np.unique(group[in_hub & (attached[:lines] > 0)])) <= _MOST_GROUPS:
                 break
@@ -211,49 +167,3 @@ class Topology:
         for line, buses in enumerate(self._touched[: len(self.feeder.lines)]):
             leaving.setdefault(buses[0], []).append(line)
         return leaving
-
-
-@dataclass(frozen=True)
-class Slots:
-    """Things laid out in one row: first those of the hub, then area by area, each area padded to the largest."""
-
-    slot: Tensor  # (things,)
-    hub: int
-    areas: int
-    per_area: int
-
-    @classmethod
-    def of(cls, area: np.ndarray, areas: int, device: torch.device) -> "Slots":
-        """For things in these areas."""
-        counts = np.bincount(area - HUB, minlength=areas + 1)
-        place = np.argsort(np.argsort(area, kind="stable")) - (counts.cumsum() - counts)[area - HUB]
-        hub, per_area = int(counts[0]), int(counts[1:].max())
-        return cls(tensor(np.where(area == HUB, 0, hub + area * per_area) + place, device), hub, areas, per_area)
-
-    @property
-    def count(self) -> int:
-        """With the padding."""
-        return self.hub + self.areas * self.per_area
-
-    @cached_property
-    def used(self) -> Tensor:
-        """The areas' slots that are no padding, counted from the first area's."""
-        return self.slot.sort().values[self.hub :] - self.hub
-
-    def padded(self, used: Tensor) -> Tensor:
-        """(runs, areas, per area, columns) from the (runs, used, columns) rows of the areas."""
-        padded = used.new_zeros(len(used), self.areas, self.per_area, used.shape[2])
-        padded.flatten(1, 2).index_copy_(1, self.used, used)
-        return padded
-
-    def spread(self, values: Tensor, padding: float = 0.0) -> Tensor:
-        """(runs, things, ...) to (runs, slots, ...)."""
-        return values.new_full((len(values), self.count, *values.shape[2:]), padding).index_copy_(1, self.slot, values)
-
-    def pick(self, values: Tensor) -> Tensor:
-        """The reverse of `spread`."""
-        return values.index_select(1, self.slot)
-
-    def split(self, values: Tensor) -> tuple[Tensor, Tensor]:
-        """(runs, slots, ...) as (runs, hub, ...) and (runs, areas, per area, ...)."""
-        return values[:, : self.hub], values[:, self.hub :].unflatten(1, (self.areas, self.per_area))

@@ -97,7 +97,7 @@ def _predictable(
     load, terms = tensor(batch.problems[0].meter_load, batch.device), []
     for power in (p, q):
         own = batch.meters.spread(power.mT[:, load])
-        of_area = batch.meters.split(own)[1].sum(2).repeat_interleave(batch.meters.per_area, 1)
+        of_area = batch.meters.split(own)[0].sum(2).repeat_interleave(batch.meters.sizes[0], 1)
         terms += [own, of_area, power.sum(2)[:, None].expand_as(own)]
     design = torch.stack([each - _mean(each, training) for each in terms], 2)
     residual = (residual - _mean(residual, training)).nan_to_num()

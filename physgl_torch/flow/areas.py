@@ -55,10 +55,10 @@ class Areas:
     line_low: Tensor
     node_place: Tensor  # (nodes,) the same
     transformer_place: Tensor  # (transformers, terminals) the same
-    control_nodes: Tensor  # the hub nodes that any control touches
-    control_target: Tensor  # (controls * n * n,) into a flattened matrix of those
+    control_hub: Tensor  # (controls, n) hub nodes
     control_change: Tensor  # (controls, positions, n, n) siemens, padded with zeros
     control_lowest: Tensor  # (controls,)
+    control_start: Tensor
 
     @classmethod
     def of(cls, feeder: Feeder) -> "Areas":
@@ -93,8 +93,6 @@ class Areas:
         for k, (control, nodes) in enumerate(zip(feeder.controls, controlled, strict=True)):
             control_hub[k, : len(nodes)] = places.hub_number[nodes]
             change[k, : len(control.y_change_siemens), : len(nodes), : len(nodes)] = control.y_change_siemens
-        control_nodes, place = np.unique(control_hub.ravel(), return_inverse=True)
-        place = place.reshape(control_hub.shape)
         return cls(
             interior=places.interior,
             hub_nodes=places.hub_nodes,
@@ -114,10 +112,10 @@ class Areas:
             line_low=tensor(ends[..., 1].ravel()),
             node_place=tensor(places.find(places.bus_area[feeder.node_bus], np.arange(len(feeder.node_bus)))),
             transformer_place=tensor(places.find(places.part_area[wound, None], terminals)),
-            control_nodes=tensor(control_nodes),
-            control_target=tensor((place[:, :, None] * len(control_nodes) + place[:, None, :]).ravel()),
+            control_hub=tensor(control_hub),
             control_change=tensor(change),
             control_lowest=tensor(np.array([control.lowest for control in feeder.controls], int)),
+            control_start=tensor(np.array([control.start for control in feeder.controls], int)),
         )
 
 

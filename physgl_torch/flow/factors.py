@@ -78,13 +78,14 @@ class Factors:
         )
 
     def hub_at(self, areas: Areas, positions: Tensor | None) -> Hub:
-        """For (runs, steps, controls) positions; or, without them, for any steps."""
-        if positions is None:
+        """For (runs, steps, controls) positions; or, without them, for any steps. Only controls that move count."""
+        if positions is None or not len(control := (positions != areas.control_start).any(1).any(0).nonzero()[:, 0]):
             return self.hub
-        nodes, size = areas.control_nodes, len(areas.control_nodes)
-        control = torch.arange(len(areas.control_change), device=positions.device)
-        blocks = areas.control_change[control, positions - areas.control_lowest]  # (runs, steps, controls, n, n)
-        change = blocks.new_zeros(*blocks.shape[:2], size * size).index_add_(2, areas.control_target, blocks.flatten(2))
+        nodes, place = areas.control_hub[control].unique(return_inverse=True)
+        size = len(nodes)
+        blocks = areas.control_change[control, (positions - areas.control_lowest)[..., control]]  # (.., controls, n, n)
+        target = (place[:, :, None] * size + place[:, None]).flatten()
+        change = blocks.new_zeros(*blocks.shape[:2], size * size).index_add_(2, target, blocks.flatten(2))
         change = change.unflatten(2, (size, size))
         loop = change @ self.hub.z[:, None, nodes[:, None], nodes]
         loop.diagonal(dim1=-2, dim2=-1).add_(1)

@@ -7,7 +7,7 @@ import pytest
 import torch
 from circuits import town
 
-from physgl_torch.estimation import topology
+from physgl_torch.estimation import zones
 from physgl_torch.estimation.batch import Batch
 from physgl_torch.estimation.bayes.objective import Objective
 from physgl_torch.estimation.bayes.posterior import Posterior
@@ -31,20 +31,24 @@ def dense_covariance(covariance):
     return torch.block_diag(*covariance.blocks[0]) + covariance.loadings[0] @ covariance.loadings[0].T
 
 
-@pytest.fixture(scope="module", params=["hub", "areas"])
+@pytest.fixture(scope="module", params=["hub", "areas", "districts"])
 def expanded(request, field_of):
-    """The objective at the records of a town with one load unmetered, and with or without service areas."""
-    field = field_of(town(4), town(4) + "Line.main2.length=.9\nLine.drop1.length=24", "post")
+    """The objective at the records of a town with one load unmetered, and in one, two or three tiers of zones."""
+    records = town(4) + "Line.tie.enabled=no\n" * (request.param == "districts")
+    field = field_of(records, records + "Line.main2.length=.9\nLine.drop1.length=24", "post")
     field = field.spoilt(lambda p, q, v: [each[:, 1].fill(np.nan) for each in (p, q, v)])
     context = Context(LearntPrior(), Noise(), Faults(), "network", torch.device("cpu"), Journal())
     problem = screen(field.records, field.readings, context.faults, 0, 0)
     with pytest.MonkeyPatch.context() as patch, torch.no_grad():
-        patch.setattr(topology, "_AREA_METERS", 4)
-        patch.setattr(topology, "_FEW_METERS", 0 if request.param == "areas" else 128)
+        patch.setattr(zones, "_AREA_METERS", 1 if request.param == "districts" else 4)
+        patch.setattr(zones, "_FEW_METERS", 128 if request.param == "hub" else 0)
+        if request.param == "districts":
+            patch.setattr(zones, "_DISTRICT_METERS", 0.5)
+            patch.setattr(zones, "_LARGEST_SHARE", 1)
         batch = Batch([problem], context)
         variances = Variances.start(batch.stack.prior)
         objective = Objective(batch, chunks(problem), batch.stack.record, variances, None)
-    assert (objective.hessian.directions.slots.per_area > 0) == (request.param == "areas")
+    assert np.count_nonzero(objective.hessian.directions.slots.sizes) == request.param_index + 1
     return objective, variances
 
 
@@ -68,11 +72,11 @@ def test_the_hessian_is_that_of_the_jacobian_by_finite_differences(expanded):
 
     found, size = dense(hessian.variation)[slots][:, slots], (1 + expected.diagonal()).sqrt()
     # Within an area it takes the precision of the blocks, which is an upper bound.
-    exact = (slots < directions.slots.hub)[:, None] | (slots < directions.slots.hub)
+    exact = (slots < directions.slots.sizes[0])[:, None] | (slots < directions.slots.sizes[0])
     assert ((found - expected).abs() / size / size[:, None])[exact].max() < 0.1
     assert ((found.diagonal() - expected.diagonal()) / size**2).min() > -0.1
     assert ((found.diagonal() - expected.diagonal()) / size**2).max() < 0.6
-    found_level = (hessian.level @ torch.eye(level.shape[1], dtype=torch.float64)[None])[0, slots]
+    found_level = hessian.level.gradient(torch.eye(level.shape[1], dtype=torch.float64)[None])[0, slots]
     assert (found_level - level).norm() < 0.02 * level.norm()
 
 

@@ -1,165 +1,186 @@
-"""Matrices in which service areas meet only through the hub, and their Cholesky factors.
+"""Matrices in which zones meet only through those that hold them, and their Cholesky factors.
 
-Each area is eliminated as one small block, so the cost grows with the number of areas, not with its cube.
+Each zone is eliminated as one small block, from the service areas up to the hub. So nothing fills in, and the cost
+grows with the number of zones, not with its cube.
 """
 
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
-from physgl_torch.estimation.topology import Slots
+from physgl_torch.estimation.slots import Slots, regrouped
 
 _STRIP = 192  # rows of a symmetric product that are made at once
 
 
 def symmetric(left: Tensor, right: Tensor) -> Tensor:
-    """left @ rightᵀ for (runs, rows, n) factors whose product is symmetric, at little more than half the work."""
-    if (rows := left.shape[1]) <= _STRIP:
+    """left @ rightᵀ for (..., rows, n) factors whose product is symmetric, at little more than half the work."""
+    if (rows := left.shape[-2]) <= _STRIP:
         return left @ right.mT
-    product = left.new_empty(len(left), rows, rows)
+    product = left.new_empty(*left.shape[:-1], rows)
     for start in range(0, rows, _STRIP):
         stop = start + _STRIP
-        strip = left[:, start:stop] @ right[:, :stop].mT
-        product[:, :stop, start:stop] = strip.mT
-        product[:, start:stop, :stop] = strip
+        strip = left[..., start:stop, :] @ right[..., :stop, :].mT
+        product[..., :stop, start:stop] = strip.mT
+        product[..., start:stop, :stop] = strip
     return product
 
 
-def _below(root: Tensor, columns: Tensor) -> Tensor:
-    return torch.linalg.solve_triangular(root, columns, upper=False)
+def times_upper(lower: Tensor, upper: Tensor) -> Tensor:
+    """Each zone's (runs, zones, rows, n) matrix times the (runs, zones, n, columns) one of the zone that holds it."""
+    return regrouped(regrouped(lower, upper.shape[1]) @ upper, lower.shape[1])
+
+
+def _joined(tiers: Iterable[Tensor]) -> Tensor:
+    return torch.cat([each.flatten(1, 2) for each in tiers], 1)
 
 
 @dataclass(frozen=True)
 class Arrow:
-    """A symmetric matrix whose rows are the hub's, and then each area's."""
+    """A symmetric matrix. `blocks[i][j]`, for j ≤ i, is (runs, zones of tier i, their size, size in tier j)."""
 
-    hub: Tensor  # (runs, hub, hub)
-    cross: Tensor  # (runs, areas, per area, hub)
-    area: Tensor  # (runs, areas, per area, per area)
+    slots: Slots
+    blocks: list[list[Tensor]]
 
-    def __add__(self, other: "Arrow") -> "Arrow":
-        return Arrow(self.hub + other.hub, self.cross + other.cross, self.area + other.area)
+    @classmethod
+    def of(cls, slots: Slots, block: Callable[[int, int], Tensor]) -> "Arrow":
+        """From a function of the two tiers."""
+        return cls(slots, [[block(i, j) for j in range(i + 1)] for i in range(len(slots.zones))])
 
-    def __mul__(self, other: "Arrow") -> "Arrow":
-        return Arrow(self.hub * other.hub, self.cross * other.cross, self.area * other.area)
+    def add_(self, other: "Arrow") -> "Arrow":
+        """In place."""
+        return Arrow.of(self.slots, lambda i, j: self.blocks[i][j].add_(other.blocks[i][j]))
 
-    def scaled(self, factor: Tensor) -> "Arrow":
-        """By (runs,) factors."""
-        return Arrow(*(part * factor.view(-1, *[1] * (part.dim() - 1)) for part in (self.hub, self.cross, self.area)))
-
-    def split(self, columns: Tensor) -> tuple[Tensor, Tensor]:
-        """(runs, rows, columns) as the hub's and the areas'."""
-        size = self.hub.shape[1]
-        return columns[:, :size], columns[:, size:].unflatten(1, self.area.shape[1:3])
+    def scale_(self, factor: Tensor) -> "Arrow":
+        """In place, by (runs,) factors."""
+        return Arrow.of(self.slots, lambda i, j: self.blocks[i][j].mul_(factor[:, None, None, None]))
 
     def __matmul__(self, columns: Tensor) -> Tensor:
-        hub, area = self.split(columns)
-        cross = self.cross.flatten(1, 2)
-        return torch.cat(
-            [self.hub @ hub + cross.mT @ area.flatten(1, 2), cross @ hub + (self.area @ area).flatten(1, 2)], 1
-        )
-
-    def places(self, rows: Tensor, columns: Tensor) -> Tensor:
-        """Where `on_diagonal` has these entries of the hub or of one area. A row past the last is nowhere."""
-        hub, (areas, size) = self.hub.shape[1], self.area.shape[1:3]
-        place = torch.where(
-            rows < hub, rows * hub + columns, hub**2 + (rows - hub) * size + (columns - hub) % max(size, 1)
-        )
-        return torch.where(torch.maximum(rows, columns) < hub + areas * size, place, hub**2 + areas * size**2)
-
-    def on_diagonal(self) -> Tensor:
-        """(runs, places) the blocks on the diagonal, and a zero."""
-        return torch.cat([self.hub.flatten(1), self.area.flatten(1), self.hub.new_zeros(len(self.hub), 1)], 1)
-
-    def plus(self, places: Tensor, values: Tensor) -> "Arrow":
-        """With (runs, ...) values added at these places."""
-        total = self.on_diagonal().index_add_(1, places.flatten(), values.flatten(1))
-        size = self.hub.shape[1] ** 2
-        return Arrow(total[:, :size].view(self.hub.shape), self.cross, total[:, size:-1].view(self.area.shape))
+        parts = self.slots.split(columns)
+        found = [row[-1] @ part for row, part in zip(self.blocks, parts, strict=True)]
+        for i, row in enumerate(self.blocks):
+            for j, (block, zones) in enumerate(zip(row[:-1], self.slots.zones, strict=False)):
+                found[i] += times_upper(block, parts[j])
+                found[j] += regrouped(block, zones).mT @ regrouped(parts[i], zones)
+        return _joined(found)
 
     def diagonal(self) -> Tensor:
         """(runs, rows)."""
-        return torch.cat([part.diagonal(dim1=-2, dim2=-1).flatten(1) for part in (self.hub, self.area)], 1)
+        return _joined(row[-1].diagonal(dim1=-2, dim2=-1) for row in self.blocks)
+
+    def plus(self, places: Tensor, values: Tensor) -> "Arrow":
+        """With (runs, ...) values added at these `Slots.places`. It shares the blocks off the diagonal."""
+        own = [row[-1] for row in self.blocks]
+        total = _flattened(own).index_add_(1, places.flatten(), values.flatten(1))
+        parts = total[:, :-1].split([each.shape[1:].numel() for each in own], 1)
+        return self._with_own([part.view(each.shape) for part, each in zip(parts, own, strict=True)])
 
     def plus_diagonal(self, values: Tensor) -> "Arrow":
-        """With (runs, rows) more there."""
-        hub, area = (torch.diag_embed(part[..., 0]) for part in self.split(values[..., None]))
-        return Arrow(self.hub + hub, self.cross, self.area + area)
+        """The same for (runs, rows) more on the diagonal."""
+        pairs = zip(self.blocks, self.slots.split(values), strict=True)
+        return self._with_own([row[-1] + torch.diag_embed(part) for row, part in pairs])
+
+    def _with_own(self, own: Sequence[Tensor]) -> "Arrow":
+        return Arrow(self.slots, [[*row[:-1], each] for row, each in zip(self.blocks, own, strict=True)])
+
+
+def _flattened(own: Sequence[Tensor]) -> Tensor:
+    """(runs, places) the blocks on the diagonal, and a zero."""
+    return torch.cat([*(each.flatten(1) for each in own), own[0].new_zeros(len(own[0]), 1)], 1)
 
 
 @dataclass(frozen=True)
-class Rows:
-    """A Jacobian, transposed: the hub's rows reach all meters, and an area's only its own."""
+class Jacobian:
+    """A meter follows only the zones that hold it: for each tier, (runs, zones, meter slots of a zone, size)."""
 
-    hub: Tensor  # (runs, hub, meter slots)
-    area: Tensor  # (runs, areas, per area, meter slots of an area)
+    slots: Slots
+    tiers: list[Tensor]
 
-    def __sub__(self, other: "Rows") -> "Rows":
-        return Rows(self.hub - other.hub, self.area - other.area)
+    def __sub__(self, other: "Jacobian") -> "Jacobian":
+        return Jacobian(self.slots, [ours - theirs for ours, theirs in zip(self.tiers, other.tiers, strict=True)])
 
-    def _by_area(self, hub: Tensor) -> Tensor:
-        """(runs, rows, meter slots) to (runs, areas, meter slots of an area, rows)."""
-        return hub.mT.unflatten(1, (self.area.shape[1], self.area.shape[3]))
+    def mapped(self, change: Callable[[int, Tensor], Tensor]) -> "Jacobian":
+        """By a function of each tier's number and its (runs, meter slots, size) columns."""
+        changed = (change(k, each.flatten(1, 2)).unflatten(1, each.shape[1:3]) for k, each in enumerate(self.tiers))
+        return Jacobian(self.slots, list(changed))
 
-    def gram(self, weighted: "Rows") -> Arrow:
-        """These rows times the same with symmetric weights, transposed."""
-        return Arrow(
-            symmetric(self.hub, weighted.hub),
-            self.area @ self._by_area(weighted.hub).contiguous(),
-            self.area @ weighted.area.mT,
-        )
-
-    def scaled(self, weight: Tensor) -> "Rows":
+    def scaled(self, weight: Tensor) -> "Jacobian":
         """By (runs, meter slots) weights."""
-        return Rows(self.hub * weight[:, None], self.area * self._by_area(weight[:, None]).mT)
+        return self.mapped(lambda _, columns: columns * weight[..., None])
 
-    def __matmul__(self, columns: Tensor) -> Tensor:
-        """(runs, rows, columns) from (runs, meter slots, columns)."""
-        return torch.cat([self.hub @ columns, (self.area @ self._by_area(columns.mT)).flatten(1, 2)], 1)
+    def block(self, weighted: "Jacobian", i: int, j: int) -> Tensor:
+        """One block of `gram`."""
+        ours, theirs = self.tiers[i].mT, regrouped(weighted.tiers[j], self.slots.zones[i])
+        return symmetric(ours, theirs.mT) if i == j else ours @ theirs
+
+    def gram(self, weighted: "Jacobian") -> Arrow:
+        """Jᵀ W J, given W J for symmetric weights."""
+        return Arrow.of(self.slots, lambda i, j: self.block(weighted, i, j))
+
+    def gradient(self, columns: Tensor) -> Tensor:
+        """Jᵀ times (runs, meter slots, columns)."""
+        return _joined(each.mT @ columns.unflatten(1, each.shape[1:3]) for each in self.tiers)
 
     def moves(self, steps: Tensor) -> Tensor:
-        """(runs, meter slots, columns) from (runs, rows, columns)."""
-        size = self.hub.shape[1]
-        local = self.area.mT @ steps[:, size:].unflatten(1, self.area.shape[1:3])
-        return self.hub.mT @ steps[:, :size] + local.flatten(1, 2)
+        """J times (runs, slots, columns)."""
+        first, *rest = (
+            (each @ part).flatten(1, 2) for each, part in zip(self.tiers, self.slots.split(steps), strict=True)
+        )
+        return sum(rest, first)
 
 
 class Cholesky:
-    """Of a positive definite arrow. The areas go first, so nothing fills in."""
+    """Of a positive definite arrow. It keeps each zone's L⁻¹, as a product is faster than a triangular solve."""
 
-    def __init__(self, matrix: Arrow, slots: Slots) -> None:
-        self.matrix, self.slots, self.area = matrix, slots, torch.linalg.cholesky(matrix.area)
-        # A product with the small inverse is faster than a triangular solve, and keeps the rows contiguous.
-        unit = torch.eye(matrix.area.shape[2], dtype=matrix.area.dtype, device=matrix.area.device)
-        cross = _below(self.area, unit.expand_as(self.area)) @ matrix.cross
-        self.cross = cross.flatten(1, 2).index_select(1, slots.used)
-        self.hub = torch.linalg.cholesky(matrix.hub - symmetric(self.cross.mT, self.cross.mT))
+    def __init__(self, matrix: Arrow) -> None:
+        self.slots, blocks = matrix.slots, [list(row) for row in matrix.blocks]
+        for i in reversed(range(len(blocks))):
+            row = blocks[i]
+            root = torch.linalg.cholesky(row[i])
+            unit = torch.eye(root.shape[-1], dtype=root.dtype, device=root.device).expand_as(root)
+            row[i] = torch.linalg.solve_triangular(root, unit, upper=False)
+            row[:i] = [row[i] @ block for block in row[:i]]
+            for j, zones in enumerate(self.slots.zones[:i]):  # the Schur complement, in the zones above
+                *upper, own = (regrouped(block, zones).mT for block in row[: j + 1])
+                taken = [*(own @ each.mT for each in upper), symmetric(own, own)]
+                blocks[j] = [block - each for block, each in zip(blocks[j], taken, strict=True)]
+        self._inverse, self._cross = [row[-1] for row in blocks], [row[:-1] for row in blocks]
 
     def solve(self, columns: Tensor) -> Tensor:
         """The inverse times (runs, rows, columns)."""
-        hub, area = self.matrix.split(columns)
-        area = _below(self.area, area)
-        hub = _below(self.hub, hub - self.cross.mT @ area.flatten(1, 2).index_select(1, self.slots.used))
-        hub = torch.linalg.solve_triangular(self.hub.mT, hub, upper=True)
-        area = torch.linalg.solve_triangular(self.area.mT, area - self.slots.padded(self.cross @ hub), upper=True)
-        return torch.cat([hub, area.flatten(1, 2)], 1)
+        parts = self.slots.split(columns)
+        for i in reversed(range(len(parts))):
+            parts[i] = self._inverse[i] @ parts[i]
+            for j, (block, zones) in enumerate(zip(self._cross[i], self.slots.zones, strict=False)):
+                parts[j] = parts[j] - regrouped(block, zones).mT @ regrouped(parts[i], zones)
+        for i, inverse in enumerate(self._inverse):
+            for block, upper in zip(self._cross[i], parts, strict=False):
+                parts[i] -= times_upper(block, upper)
+            parts[i] = inverse.mT @ parts[i]
+        return _joined(parts)
 
-    @cached_property
-    def _through_hub(self) -> Tensor:
-        return self.slots.padded(_below(self.hub, self.cross.mT).mT)
+    def _whitened(self, rows: list[Tensor | None]) -> list[Tensor]:
+        """x L⁻ᵀ for rows x that touch one zone in each of the first tiers, as (runs, zones, rows, size) or None."""
+        found: list[Tensor] = []
+        for i in reversed(range(len(rows))):
+            inverse, own = self._inverse[i], rows[i]
+            for below, done in enumerate(found, i + 1):
+                taken = regrouped(done @ self._cross[below][i], inverse.shape[1]).neg_()
+                own = taken if own is None else taken.add_(own)
+            found.insert(0, inverse.mT if own is None else own @ inverse.mT)
+        return found
 
     def inverse_at(self, places: Tensor) -> Tensor:
-        """(runs, ...) entries of the inverse, at `Arrow.places`."""
-        inner = self._through_hub @ self._through_hub.mT
-        inner.diagonal(dim1=-2, dim2=-1).add_(1)
-        for _ in range(2):
-            inner = torch.linalg.solve_triangular(self.area.mT, inner, upper=True).mT
-        return Arrow(torch.cholesky_inverse(self.hub), self.matrix.cross, inner).on_diagonal()[:, places]
+        """(runs, ...) entries of the inverse, at `Slots.places`."""
+        own = []
+        for i, zones in enumerate(self.slots.zones):
+            first, *rest = (symmetric(*[regrouped(each, zones)] * 2) for each in self._whitened([None] * (i + 1)))
+            own.append(sum(rest, first))
+        return _flattened(own)[:, places]
 
-    def leverage(self, rows: Rows) -> Tensor:
-        """(runs, meter slots) the diagonal of rowsᵀ inverse rows."""
-        area = _below(self.area, rows.area)
-        hub = _below(self.hub, rows.hub).mT - (area.mT @ self._through_hub).flatten(1, 2)
-        return hub.square().sum(2) + area.square().sum(2).flatten(1)
+    def leverage(self, jacobian: Jacobian) -> Tensor:
+        """(runs, meter slots) the diagonal of J inverse Jᵀ."""
+        first, *rest = (each.square().sum(3).flatten(1) for each in self._whitened(list(jacobian.tiers)))
+        return sum(rest, first)

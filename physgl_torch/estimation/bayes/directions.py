@@ -12,12 +12,12 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from physgl_torch.estimation.bayes.sensitivities import Groups
-from physgl_torch.estimation.topology import Slots
+from physgl_torch.estimation.slots import Slots
 from physgl_torch.flow.device import tensor
 
 UNSEEN = 1e-2  # information, relative to the prior's, below which a direction is dropped
 _WELL_SEEN = 10.0
-HUB_ROOM = 1000  # directions; time grows with their cube. Those of the service areas cost little, and have no limit.
+HUB_ROOM = 1000  # directions; time grows with their cube. Those of the other zones cost little, and have no limit.
 
 
 @dataclass(frozen=True)
@@ -55,7 +55,7 @@ class Directions:
         return self.flat(self.primal @ of_values[:, self.groups.index, :, None])
 
 
-def choose_directions(groups: Groups, areas: int, prior: Tensor, hessian: Tensor, most: int | None) -> Directions:
+def choose_directions(groups: Groups, prior: Tensor, hessian: Tensor, most: int | None) -> Directions:
     """From each group's (runs, groups, width, width) prior covariance and Hessian; `most` limits their number."""
     scale = prior.diagonal(dim1=-2, dim2=-1).sqrt()[..., None]
     per_scale = torch.where(scale > 0, 1 / scale, 0.0)
@@ -65,12 +65,12 @@ def choose_directions(groups: Groups, areas: int, prior: Tensor, hessian: Tensor
     root, inverse = scale * vectors * sizes * real, per_scale * vectors / sizes * real
     information, rotation = (each.flip(-1) for each in torch.linalg.eigh(root.mT @ hessian @ root))
 
-    limited = tensor(groups.in_hub | (most is not None), prior.device)[:, None]
+    limited = tensor((groups.tier == 0) | (most is not None), prior.device)[:, None]
     ranked = pad((information * limited).flatten(1).sort(descending=True).values, (0, 1))
     cut = ranked[:, min(most or HUB_ROOM, ranked.shape[1] - 1)]
     kept = information > (cut[:, None, None] * limited).clamp(min=UNSEEN)
     group, place = np.nonzero(kept.any(0).cpu().numpy())
-    slots, widest = Slots.of(groups.area[group], areas, prior.device), int(place.max(initial=0)) + 1
+    slots, widest = Slots.of(groups.zone[group], groups.zones, prior.device), int(place.max(initial=0)) + 1
     index = torch.full((len(groups.items), widest), slots.count, device=prior.device)
     index[tensor(group, prior.device), tensor(place, prior.device)] = slots.slot
     primal, dual = (((side @ rotation).mT * kept[..., None])[:, :, :widest] for side in (root, inverse))

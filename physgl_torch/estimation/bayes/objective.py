@@ -21,7 +21,6 @@ from physgl_torch.estimation.linearisation import Linearisation
 from physgl_torch.estimation.measurements.likelihood import Likelihood
 from physgl_torch.estimation.measurements.temperature import warming
 from physgl_torch.estimation.measurements.voltage import Level, likelihood_of, residuals, with_routine
-from physgl_torch.estimation.topology import Slots
 
 _CHANCE = 4.0  # standard errors; see `_askew`
 _LEVEL_ERROR = 0.1  # the share of a mean residual that a step at the mean load misses; it counts as noise
@@ -38,7 +37,7 @@ class Misfit:
         return Misfit(self.variation + other.variation, self.level + other.level)
 
 
-def _askew(hessian: Arrow, gradient: Tensor, foreseen: Tensor, slots: Slots) -> Tensor:
+def _askew(hessian: Arrow, gradient: Tensor, foreseen: Tensor) -> Tensor:
     """The part of a gradient that this Hessian would turn into a false step.
 
     Its Jacobian is a few percent off, and would give the gradient `foreseen`. The rest d is harmless where the readings
@@ -49,7 +48,7 @@ def _askew(hessian: Arrow, gradient: Tensor, foreseen: Tensor, slots: Slots) -> 
     along = (weighted * gradient).sum(1, keepdim=True) / (weighted * foreseen).sum(1, keepdim=True).clamp(min=1e-300)
     rest = gradient - along * foreseen
     damping = 1 + pad(rest / _CHANCE, (0, 0, 0, 1)).square().amax(1)
-    return damping[..., None] * Cholesky(hessian.plus_diagonal(damping.expand(rest.shape[:2])), slots).solve(rest)
+    return damping[..., None] * Cholesky(hessian.plus_diagonal(damping.expand(rest.shape[:2]))).solve(rest)
 
 
 class Objective:
@@ -72,9 +71,9 @@ class Objective:
         if hessian.is_steady.any():
             at_mean = self._at_mean_load()
             gradient, first = (torch.where(hessian.is_steady[..., None], at_mean, each) for each in (gradient, first))
-        of_level = -(hessian.level @ batch.meters.spread(self._force)[..., None])
+        of_level = -hessian.level.gradient(batch.meters.spread(self._force)[..., None])
         whole = hessian.with_level(batch.meters.spread(self.level_weight(variances.variance)))
-        self._askew = _askew(whole, first, hessian.gradient + of_level, hessian.directions.slots)
+        self._askew = _askew(whole, first, hessian.gradient + of_level)
         self.gradient = gradient - self._askew - of_level
         self._information = whole.diagonal()
 

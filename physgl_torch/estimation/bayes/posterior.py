@@ -60,12 +60,12 @@ class Posterior:
         hessian, meters = objective.hessian, objective.batch.meters
         self.weight = meters.spread(objective.level_weight(self.variance))
         self.level = meters.spread(objective.misfit.level.mean)[..., None]
-        self.hessian = hessian.with_level(self.weight)
-        damped = self.hessian
+        matrix = hessian.with_level(self.weight)
+        gradient = objective.gradient_beside(matrix) - hessian.level.gradient(self.weight[..., None] * self.level)
         if damping is not None and anchor is not None:
             times = (1 + damping[:, None]).square()
             self.mean, self.variance = anchor + (self.mean - anchor) / times, self.variance / times
-            damped = damped.scaled(1 + damping)
+            matrix.scale_(1 + damping)
 
         self.slice = Slice.at(objective, theta)
         self.own_variance = self.variance[:, prior.index, None].mT * prior.is_own[:, None]
@@ -73,15 +73,15 @@ class Posterior:
             self.slice.gain @ (self.mean - theta)[:, prior.index, None]
         )
         centre, self.precision = directions.flat(centre), self._group_precision(self.slice.gain)
-        self.places = damped.places(directions.index[:, :, None], directions.index[:, None])
+        self.places = directions.slots.places(directions.index[:, :, None], directions.index[:, None])
         unused = directions.flat(directions.kept.to(theta.dtype)) == 0
-        matrix = damped.plus(self.places, self.precision).plus_diagonal(unused.to(theta.dtype))
-        self.factor = Cholesky(matrix, directions.slots)
-        gradient = objective.gradient_beside(self.hessian) - hessian.level @ (self.weight[..., None] * self.level)
+        gradient += matrix @ centre
+        self.factor = Cholesky(matrix.plus(self.places, self.precision).plus_diagonal(unused.to(theta.dtype)))
+        del matrix
 
         shared = self.by_code(self.slice.gain, pooled=True)
         pulled, self.shared = directions.flat(self.precision @ shared), directions.flat(shared)
-        solved = self.factor.solve(torch.cat([-(gradient + damped @ centre), pulled], 2))
+        solved = self.factor.solve(torch.cat([-gradient, pulled], 2))
         self.follows = solved[..., 1:]  # how y follows c
         inner = pulled.mT @ (self.shared - self.follows)
         inner.diagonal(dim1=1, dim2=2).add_(1)
@@ -178,8 +178,11 @@ class Posterior:
 
     def distance(self, theta: Tensor) -> Tensor:
         """(runs,) the squared length of the step to these errors, in the standard errors of the readings."""
-        step = self.directions.flat(Slice.at(self.objective, theta).coordinates)
-        return (step * (self.hessian @ step)).sum((1, 2))
+        return self.squared_length(self.directions.flat(Slice.at(self.objective, theta).coordinates))
+
+    def squared_length(self, step: Tensor) -> Tensor:
+        """The same of a (runs, slots, 1) step."""
+        return (step * self.objective.hessian.times(self.weight, step)).sum((1, 2))
 
     def covariance(self, pooled: bool) -> Tensor:
         """(runs, items, width, width) of each item's values; or (runs, groups, width, width) of their sums."""
@@ -206,12 +209,13 @@ def learnt(objective: Objective, variances: Variances, theta: Tensor) -> Posteri
     posterior, going = Posterior(objective, variances, theta), torch.ones_like(theta[:, 0], dtype=torch.bool)
     updates = _UPDATE_WORK / len(objective.hessian.directions.groups.items)
     for update in range(int(min(max(updates, _LEAST_UPDATES), _MOST_UPDATES))):
-        before, variances = posterior, posterior.variances.learn(posterior.cavity).where(going, posterior.variances)
-        theta = before.next_theta(1.0 if update < _WHOLE_STEPS else _RELAXED)
-        posterior = Posterior(objective, variances, torch.where(going[:, None], theta, before.theta))
-        moved = posterior.step - before.step
-        moved = (moved * (posterior.hessian @ moved)).sum((1, 2)) / before.determined.clamp(min=1)
-        going &= ((variances.scale / before.variances.scale).log().abs().amax(1) > _LEARNT) | (moved > _LEARNT**2)
+        before, step, determined = variances, posterior.step, posterior.determined
+        variances = before.learn(posterior.cavity).where(going, before)
+        theta = torch.where(going[:, None], posterior.next_theta(1.0 if update < _WHOLE_STEPS else _RELAXED), theta)
+        del posterior  # its factor is large
+        posterior = Posterior(objective, variances, theta)
+        moved = posterior.squared_length(posterior.step - step) / determined.clamp(min=1)
+        going &= ((variances.scale / before.scale).log().abs().amax(1) > _LEARNT) | (moved > _LEARNT**2)
         if not going.any():
             break
     return posterior

@@ -7,13 +7,14 @@ import torch
 from torch import Tensor
 
 from physgl_torch.estimation.batch import Batch
-from physgl_torch.estimation.bayes.arrow import Rows
+from physgl_torch.estimation.bayes.arrow import Jacobian
 from physgl_torch.estimation.linearisation import Linearisation, Point
 from physgl_torch.estimation.sampling import seeded_normal
-from physgl_torch.estimation.topology import HUB, Slots
+from physgl_torch.estimation.slots import Slots, tier_of
 from physgl_torch.flow.device import tensor
 
-_AT_ONCE = 1 << 20  # nodes times columns, in one adjoint solve
+_AT_ONCE, _FEWEST = 1 << 20, 32  # nodes times columns in one adjoint solve, and the fewest columns
+_RANK, _FAINT = 16, 1e-3  # the most ways in which a branch's meters follow the hub, and the least that counts
 
 
 class Groups:
@@ -27,14 +28,20 @@ class Groups:
         number = np.zeros(len(order), int)
         number[stack.group[self.items]] = np.arange(len(firsts))
         self.member, self.index = tensor(number[stack.group], batch.device), tensor(self.items, batch.device)
-        self.area = stack.area[self.items]
-        self.in_hub = self.area == HUB
-        self.rank = np.where(self.in_hub, self.in_hub.cumsum(), (~self.in_hub).cumsum()) - 1  # among its like
+        self.zones, self.zone = batch.topology.zones.counts, stack.zone[self.items]
+        self.tier, self.zone_in_tier = tier_of(self.zone, self.zones)
+        self.tiers = [np.flatnonzero(self.tier == k) for k in range(len(self.zones))]  # the groups in each
+        self._place = np.concatenate(self.tiers).argsort()
+        self.rank = self._place - np.cumsum([0, *map(len, self.tiers)])[self.tier]  # among those of its tier
 
     def total(self, by_item: Tensor) -> Tensor:
         """(runs, groups, ...) from (runs, items, ...)."""
         total = by_item.new_zeros(len(by_item), len(self.items), *by_item.shape[2:])
         return total.index_add_(1, self.member, by_item)
+
+    def joined(self, by_tier: list[Tensor]) -> Tensor:
+        """(runs, groups, ...) from the groups of each tier."""
+        return torch.cat(by_tier, 1)[:, tensor(self._place, by_tier[0].device)]
 
 
 def mixed(factor: Tensor, group: Tensor, vectors: Tensor) -> Tensor:
@@ -45,54 +52,97 @@ def mixed(factor: Tensor, group: Tensor, vectors: Tensor) -> Tensor:
     return total
 
 
+def _for_sums(point: Point, items: np.ndarray, weights: Tensor) -> Tensor:
+    """(runs, items, rows, columns) for (runs, meters, columns) weighted sums of the meters' voltages."""
+    batch = point.linear.batch
+    parts = weights.split(max(_AT_ONCE // len(batch.feeder.node_bus), _FEWEST), 2)
+    return torch.cat([batch.stack.left(point.adjoint(some), items) for some in parts], 3)
+
+
+def hub_basis(linear: Linearisation) -> Tensor:
+    """(runs, meter slots, columns) orthonormal patterns, which span all that the hub's items do to the meters.
+
+    A branch feels the hub only in the voltages of the bus on which it hangs, and the source moves those in every way.
+    So a few patterns serve all its meters, unless one of its own loads is an item of the hub.
+    """
+    batch = linear.batch
+    zones, slots, device = batch.topology.zones, batch.meters, batch.device
+    each_meter = np.isin(zones.meter_branch, zones.load_branch[batch.stack.loads_in_hub]) | (len(zones.counts) < 3)
+    own = tensor(np.arange(len(each_meter))[:, None] == np.flatnonzero(each_meter), device).to(linear.values.dtype)
+    own = own.expand(len(linear.values), -1, -1)
+    if each_meter.all():
+        return slots.spread(own)
+    patterns = torch.cat([linear.source_turns, *batch.stack.patterns(linear)], 2)
+    patterns = patterns / patterns.abs().amax(1, keepdim=True).clamp(min=1e-300)
+    patterns = patterns @ seeded_normal(patterns.shape[2], _RANK, device) * tensor(~each_meter[:, None], device)
+    branches, branch = np.unique(zones.meter_branch, return_inverse=True)
+    by_branch = Slots.of(branch, (len(branches),), device)
+    vectors, sizes, _ = torch.linalg.svd(by_branch.split(by_branch.spread(patterns))[0], full_matrices=False)
+    kept = sizes > _FAINT * sizes[..., :1]
+    vectors, (of, column) = by_branch.pick((vectors * kept[:, :, None]).flatten(1, 2)), kept.any(0).nonzero().unbind(1)
+    return slots.spread(torch.cat([own, vectors[..., column] * (tensor(branch, device)[:, None] == of)], 2))
+
+
 @dataclass(frozen=True)
 class Left:
-    """At one operating point."""
+    """At one operating point. For each tier, (runs, its groups, rows, meter slots of a zone)."""
 
     groups: Groups
-    hub: Tensor  # (runs, groups in the hub, rows, meter slots)
-    local: Tensor  # (runs, other groups, rows, meter slots of an area)
+    tiers: list[Tensor]
 
     @classmethod
-    def at(cls, point: Point, groups: Groups) -> "Left":
-        """An area hardly feels the meters of another, so one column serves a meter of each. Their signs are random."""
-        batch = point.linear.batch
-        slots, stack, device = batch.meters, batch.stack, batch.device
-        meters = torch.arange(len(slots.slot), device=device)
-        hub = point.p_kw.new_zeros(len(point.p_kw), int(groups.in_hub.sum()), stack.forms.shape[-1], slots.count)
-        for some in meters.split(max(_AT_ONCE // len(batch.feeder.node_bus), 32)):
-            adjoint = point.adjoint((meters[:, None] == some).to(hub.dtype))
-            hub[..., slots.slot[some]] = stack.left(adjoint, groups.items[groups.in_hub])
-        if groups.in_hub.all():
-            return cls(groups, hub, hub[:, :0, :, : slots.per_area])
-        sign = seeded_normal(slots.areas, slots.per_area, device).sign()
-        sign *= slots.spread(hub.new_ones(1, len(meters))).view(sign.shape)
-        weights = torch.diag_embed(sign).flatten(0, 1)[slots.slot]
-        local = stack.left(point.adjoint(weights), groups.items[~groups.in_hub])
-        return cls(groups, hub, local * sign[tensor(groups.area[~groups.in_hub], device), None])
+    def at(cls, point: Point, groups: Groups, basis: Tensor) -> "Left":
+        """A zone hardly feels the meters of another, so one column serves a meter of each. Their signs are random."""
+        slots, device = point.linear.batch.meters, basis.device
+        tiers = [cls._of_hub(point, groups, basis)]
+        for zones, own in zip(groups.zones[1:], groups.tiers[1:], strict=True):
+            sign, size = seeded_normal(zones, slots.count // zones, device).sign(), slots.count // zones
+            sign *= slots.spread(basis.new_ones(1, len(slots.slot))).view(sign.shape)
+            weights = sign.flatten()[slots.slot, None] * (
+                slots.slot[:, None] % size == torch.arange(size, device=device)
+            )
+            left = _for_sums(point, groups.items[own], weights[None])
+            tiers.append(left.mul_(sign[tensor(groups.zone_in_tier[own], device), None]))
+        return cls(groups, tiers)
 
-    def by_group(self, of_hub: Tensor, of_others: Tensor) -> Tensor:
-        """(runs, groups, ...) from the hub's groups and the others."""
-        place = self.groups.rank + ~self.groups.in_hub * self.hub.shape[1]
-        return torch.cat([of_hub, of_others], 1)[:, tensor(place, of_hub.device)]
+    @staticmethod
+    def _of_hub(point: Point, groups: Groups, basis: Tensor) -> Tensor:
+        left = _for_sums(point, groups.items[groups.tiers[0]], point.linear.batch.meters.pick(basis))
+        return (left.flatten(1, 2) @ basis.mT).unflatten(1, left.shape[1:3])
 
-    def rows(self, slots: Slots, group: np.ndarray, vectors: Tensor) -> Rows:
+    def moved(self, point: Point, basis: Tensor) -> "Left":
+        """At a point nearby. Only near the source, in the hub, does the little that it changes count."""
+        return Left(self.groups, [self._of_hub(point, self.groups, basis), *self.tiers[1:]])
+
+    def jacobian(self, slots: Slots, group: np.ndarray, vectors: Tensor) -> Jacobian:
         """vectorsᵀ left, for (runs, count, rows) vectors at these groups, laid out in these slots."""
-        in_hub, device = self.groups.in_hub[group], vectors.device
-        (hub, others), rank = (
-            (tensor(np.flatnonzero(mask), device) for mask in (in_hub, ~in_hub)),
-            self.groups.rank[group],
-        )
-        local = mixed(self.local, tensor(rank[~in_hub], device), vectors[:, others])
-        area = local.new_zeros(len(local), slots.count - slots.hub, local.shape[2])
-        area.index_copy_(1, slots.slot[others] - slots.hub, local)
-        return Rows(
-            mixed(self.hub, tensor(rank[in_hub], device), vectors[:, hub]),
-            area.unflatten(1, (slots.areas, slots.per_area)),
-        )
+        tiers, device = [], vectors.device
+        for k, (left, start, zones, size) in enumerate(
+            zip(self.tiers, slots.starts, slots.zones, slots.sizes, strict=False)
+        ):
+            own = np.flatnonzero(self.groups.tier[group] == k)
+            at = tensor(own, device)
+            rows = mixed(left, tensor(self.groups.rank[group[own]], device), vectors[:, at])
+            rows = rows.new_zeros(len(rows), zones * size, rows.shape[2]).index_copy_(1, slots.slot[at] - start, rows)
+            tiers.append(rows.unflatten(1, (zones, size)).mT.contiguous())
+        return Jacobian(slots, tiers)
 
 
-def right_series(linear: Linearisation, groups: Groups, steps: np.ndarray, *terms: Tensor) -> Tensor:
-    """(runs, groups, rows, steps); or (runs, count, steps), given the groups and vectors that `mixed` takes."""
-    stretches = (linear.batch.stack.right(point, groups.items) for point in linear.points(linear.batch.inputs(steps)))
-    return torch.cat([mixed(right, *terms) if terms else right for right in stretches], -1)
+def right_series(linear: Linearisation, groups: Groups, steps: np.ndarray) -> Tensor:
+    """(runs, groups, rows, steps)."""
+    points = linear.points(linear.batch.inputs(steps))
+    return torch.cat([linear.batch.stack.right(point, groups.items) for point in points], -1)
+
+
+def mixed_series(
+    linear: Linearisation, groups: Groups, steps: np.ndarray, group: np.ndarray, vectors: Tensor
+) -> Tensor:
+    """(runs, count, steps) in single precision: vectorsᵀ right, for (runs, count, rows) vectors at these groups."""
+    used, place = np.unique(group, return_inverse=True)
+    at, vectors, done = tensor(place, vectors.device), vectors.float(), 0
+    series = vectors.new_empty(*vectors.shape[:2], len(steps))
+    for point in linear.points(linear.batch.inputs(steps)):
+        right = linear.batch.stack.right(point, groups.items[used], torch.float32)
+        series[..., done : done + right.shape[3]] = mixed(right, at, vectors)
+        done += right.shape[3]
+    return series

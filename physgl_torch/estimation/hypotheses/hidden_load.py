@@ -40,7 +40,7 @@ class HiddenLoad(Hypothesis):
         of_trunk = (each.mean(1, keepdim=True).expand_as(p) for each in (p, q))  # what an error upstream follows
         left = remainder(torch.cat([torch.stack([p, q, *of_trunk], -1), source], -1), residual[..., None])[..., 0]
         std = (left.square().sum(2) / residual.isfinite().sum(2)).sqrt().cpu().numpy()
-        for run, area in enumerate([batch.topology.meter_area] * len(std)):
+        for run, area in enumerate([batch.topology.zones.meter_area] * len(std)):
             if np.isnan(std[run]).all():
                 continue
             explained = [area[meter] for each in found[run] for meter in each.meters(batch.problems[run])]

@@ -46,7 +46,7 @@ class Routine:
 
     def damped(self, series: Tensor, valid: Tensor | None = None) -> Tensor:
         """Of a series that is 0 where it is not valid."""
-        return series - self.removed * self._means(series, valid)
+        return series - self.removed.to(series.real.dtype) * self._means(series, valid)
 
     @torch.no_grad()
     def fitted(self, centred: Tensor, valid: Tensor, covariance: Covariance) -> "Routine":

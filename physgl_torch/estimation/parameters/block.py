@@ -9,11 +9,14 @@ import torch
 from torch import Tensor
 
 from physgl_torch.estimation.problem import Belief, Context, Problem
-from physgl_torch.estimation.topology import HUB, Topology
+from physgl_torch.estimation.topology import Topology
+from physgl_torch.estimation.zones import HUB
 from physgl_torch.results.findings import Finding
 
 if TYPE_CHECKING:
     from physgl_torch.estimation.linearisation import Adjoint, Linearisation, Point
+
+FEW_LOADS = 400  # so many fit in the hub, where what they share can be estimated
 
 
 @dataclass(frozen=True)
@@ -69,6 +72,7 @@ class Block:
     columns: list[str]
     record: np.ndarray  # (items, values)
     parts: np.ndarray  # (items,) their places in `feeder.parts`, if they are recorded
+    loads: np.ndarray = np.zeros(0, int)  # (items,) their places in `feeder.loads`, if they are of powers
 
     def __init__(self, problem: Problem, context: Context, topology: Topology) -> None:
         self.problem, self.feeder, self.context, self.topology = problem, problem.feeder, context, topology
@@ -77,13 +81,19 @@ class Block:
         """The prior."""
         raise NotImplementedError
 
+    def patterns(self, linear: "Linearisation") -> Tensor | None:
+        """(runs, meters, items) for a kind that acts outside the power flow. It then needs no `forms` or `left`."""
+        return None
+
     def forms(self) -> np.ndarray:
         """(items or 1, values, rows, rows)."""
-        raise NotImplementedError
+        return np.ones((1, 1, 1, 1))
 
     def left(self, adjoint: "Adjoint", items: Tensor) -> Tensor:
         """(runs, items, rows, columns)."""
-        raise NotImplementedError
+        if (patterns := self.patterns(adjoint.point.linear)) is None:
+            raise NotImplementedError
+        return (patterns.mT[:, items] @ adjoint.weights)[:, :, None]
 
     def right(self, point: "Point", items: Tensor) -> Tensor:
         """(runs, items, rows, points)."""
@@ -103,8 +113,8 @@ class Block:
     def bound(self, values: Tensor, record: Tensor, jacobian: Tensor) -> None:
         """Bend values that leave their bounds, in place, and their (runs, items, values, errors) Jacobian with them."""
 
-    def areas(self) -> np.ndarray:
-        """(items,) the service area outside which an item moves no meter."""
+    def zones(self) -> np.ndarray:
+        """(items,) the zone outside which an item moves no meter."""
         return np.full(len(self.items), HUB)
 
     def groups(self) -> np.ndarray:

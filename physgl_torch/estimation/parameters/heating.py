@@ -10,7 +10,7 @@ from physgl_torch.estimation.problem import Context, Problem
 from physgl_torch.estimation.topology import Topology
 
 if TYPE_CHECKING:
-    from physgl_torch.estimation.linearisation import Adjoint, Linearisation, Point
+    from physgl_torch.estimation.linearisation import Linearisation, Point
 
 _RISE = Component("heating", 0.08)  # that of 20 kelvin
 
@@ -50,13 +50,9 @@ class Heating(Block):
         """By its pattern."""
         return values * linear.resistive_drop * self._series(linear, linear.batch.total_kw[:, steps, None])[:, None]
 
-    def forms(self) -> np.ndarray:
-        """The pattern is all there is."""
-        return np.ones((1, 1, 1, 1))
-
-    def left(self, adjoint: "Adjoint", items: Tensor) -> Tensor:
+    def patterns(self, linear: "Linearisation") -> Tensor:
         """The drop."""
-        return (adjoint.point.linear.resistive_drop.mT[:, items] @ adjoint.weights)[:, :, None]
+        return linear.resistive_drop
 
     def right(self, point: "Point", items: Tensor) -> Tensor:
         """The series."""

@@ -12,7 +12,7 @@ from physgl_torch.estimation.problem import Context, Problem
 from physgl_torch.estimation.topology import Topology
 
 if TYPE_CHECKING:
-    from physgl_torch.estimation.linearisation import Adjoint, Linearisation, Point
+    from physgl_torch.estimation.linearisation import Linearisation, Point
 
 # A meter of class 0.2 is within about 0.1 %; now and then one is out of its class.
 GAIN = Component("gain", 1e-3, (2e-6, 0.05), gross=0.01, share=1e-3)
@@ -44,22 +44,14 @@ class Levels(Block):
         added = np.append(np.ones(5), ~self.problem.given_controls * self.context.faults.controls)[:, None, None]
         return Errors(added, 0 * added, (_INSTRUMENT, _SET_POINT, _POSITION, _HIDDEN_LOAD, _BANK), component)
 
-    def _patterns(self, linear: "Linearisation") -> Tensor:
-        """(runs, meters, items)."""
+    def patterns(self, linear: "Linearisation") -> Tensor:
+        """From the power flow at the mean load."""
         source, drop = linear.source_effects, linear.mean_drop
         return torch.cat([source.sum(2, keepdim=True), source, drop, linear.control_effects], 2)
 
     def shift(self, values: Tensor, linear: "Linearisation") -> Tensor:
         """Each by its pattern."""
-        return (self._patterns(linear) @ values)[..., 0]
-
-    def forms(self) -> np.ndarray:
-        """The pattern is all there is."""
-        return np.ones((1, 1, 1, 1))
-
-    def left(self, adjoint: "Adjoint", items: Tensor) -> Tensor:
-        """The pattern."""
-        return (self._patterns(adjoint.point.linear).mT[:, items] @ adjoint.weights)[:, :, None]
+        return (self.patterns(linear) @ values)[..., 0]
 
     def right(self, point: "Point", items: Tensor) -> Tensor:
         """The same at every step."""

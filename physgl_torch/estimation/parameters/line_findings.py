@@ -136,10 +136,10 @@ def line_findings(layout: LineTable, belief: Belief, topology: Topology) -> list
     wrong = np.minimum(wrong, estimate.against(record, std)[1])
     per_length = _per_length(lines)
     for k in np.flatnonzero(wrong).tolist():
-        (r, x, size), members = factor[k], [lines[each] for each in np.flatnonzero(belief.group == k)]
-        longer, others = abs(np.log(max(x, 1e-9) / r)) <= _ALIKE * abs(np.log(r)), len(members) - 1
+        (r, x, size), group = factor[k], [lines[each] for each in np.flatnonzero(belief.group == k)]
+        longer, others = abs(np.log(max(x, 1e-9) / r)) <= _ALIKE * abs(np.log(r)), len(group) - 1
         cause = f"{size:.2f} times its length" if longer else f"another conductor: R × {r:.2f}, X × {x:.2f}"
-        if not longer and (fitting := _code_that_fits(members, per_length, estimate.ohms[k, :2], std[k, :2])):
+        if not longer and (fitting := _code_that_fits(group, per_length, estimate.ohms[k, :2], std[k, :2])):
             cause += f", as line code {fitting} has"
         action = f"Check the {'length' if longer else 'conductor'} of this line"
         action += f" and of the {others} in series with it (its group in lines.csv)." if others else "."

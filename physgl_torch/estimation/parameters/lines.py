@@ -88,9 +88,9 @@ class Lines(Block):
         rows, vectors = jacobian.unflatten(2, (2, -1)), vectors[:, None]
         rows[at] = (vectors @ (vectors.mT @ rows[at].mT[..., place] @ vectors * slopes) @ vectors.mT)[..., row, col].mT
 
-    def areas(self) -> np.ndarray:
+    def zones(self) -> np.ndarray:
         """That of its far end."""
-        return self.topology.part_area[: len(self.items)]
+        return self.topology.part_zone[: len(self.items)]
 
     def groups(self) -> np.ndarray:
         """Lines in series."""

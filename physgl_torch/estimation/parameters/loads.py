@@ -9,7 +9,7 @@ from torch import Tensor
 from torch.nn.functional import pad
 
 from physgl_torch.estimation.loads.balance import head_gain
-from physgl_torch.estimation.parameters.block import Block, Component, Errors, Flow, real_form
+from physgl_torch.estimation.parameters.block import FEW_LOADS, Block, Component, Errors, Flow, real_form
 from physgl_torch.estimation.problem import Context, Problem
 from physgl_torch.estimation.topology import Topology
 from physgl_torch.flow.device import tensor
@@ -53,6 +53,10 @@ class UnmeteredLoads(Block):
         added = np.column_stack(np.broadcast_arrays(has_head, size, 1, size / 2, has_pv, size * has_head))
         added, scaled = (each[:, :, None] * np.eye(len(self.columns)) for each in (added, self.record * (not has_head)))
         return Errors(added, scaled, (_SIZE, _STEADY, _POWER_FACTOR, _PV, _SWING), np.array([0, 1, 2, 1, 3, 4]))
+
+    def zones(self) -> np.ndarray:
+        """That of its bus, if they are many."""
+        return super().zones() if len(self.loads) <= FEW_LOADS else self.topology.power_zone[self.loads]
 
     @cached_property
     def _tables(self) -> tuple[Tensor, ...]:

@@ -36,9 +36,9 @@ class PhaseShares(Block):
         added = np.tile(helmert(3).T, (len(self.items), 1, 1))
         return Errors(added, 0 * added, (_UNEQUAL,), np.zeros(2, int))
 
-    def areas(self) -> np.ndarray:
+    def zones(self) -> np.ndarray:
         """That of its bus."""
-        return self.topology.power_area[self.loads]
+        return self.topology.power_zone[self.loads]
 
     @cached_property
     def _tables(self) -> tuple[Tensor, Tensor]:

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from physgl_torch.estimation.loads.balance import head_gives_power_factor
-from physgl_torch.estimation.parameters.block import Block, Component, Errors, Flow
+from physgl_torch.estimation.parameters.block import FEW_LOADS, Block, Component, Errors, Flow
 from physgl_torch.estimation.problem import Context, Problem
 from physgl_torch.estimation.topology import Topology
 from physgl_torch.flow.device import tensor
@@ -20,7 +20,7 @@ if TYPE_CHECKING:
 _TAN_PHI = Component("power_factor", 0.15)
 _STEADY = Component("steady_kvar", 0.1)  # as a share of the load's size
 _OF_CLASS = Component("class_power_factor", 0.1)  # a model gives all customers of a class one power factor, by custom
-_FEW, _MOST_CLASSES = 400, 8  # so many customers fit in the hub, where what they share can be estimated
+_MOST_CLASSES = 8
 
 
 class PowerFactors(Block):
@@ -42,13 +42,13 @@ class PowerFactors(Block):
         size, loads = np.abs(self.problem.p_kw[:, self.loads]).mean(0), [self.feeder.loads[k] for k in self.loads]
         classes, code = np.unique([round(load.kvar / (load.kw or 1), 2) for load in loads], return_inverse=True)
         added = np.zeros((len(size), 2, 3))
-        added[:, 0, 0], added[:, 1, 1], added[:, 0, 2] = 1, size, len(size) <= _FEW
+        added[:, 0, 0], added[:, 1, 1], added[:, 0, 2] = 1, size, len(size) <= FEW_LOADS
         code *= len(classes) <= _MOST_CLASSES
         return Errors(added, 0 * added, (_TAN_PHI, _STEADY, _OF_CLASS), np.arange(3), code=code, shared=1)
 
-    def areas(self) -> np.ndarray:
+    def zones(self) -> np.ndarray:
         """That of its bus, if they are many."""
-        return super().areas() if len(self.loads) <= _FEW else self.topology.power_area[self.loads]
+        return super().zones() if len(self.loads) <= FEW_LOADS else self.topology.power_zone[self.loads]
 
     @cached_property
     def _index(self) -> Tensor:

@@ -8,13 +8,13 @@ import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
-from torch.nn.functional import pad
 
 from physgl_torch.estimation.parameters import KINDS
 from physgl_torch.estimation.parameters.block import Block, Component, Errors, Flow
 from physgl_torch.estimation.parameters.levels import GAIN
 from physgl_torch.estimation.problem import Context, Problem
 from physgl_torch.estimation.topology import Topology
+from physgl_torch.estimation.zones import HUB
 from physgl_torch.flow.device import tensor
 
 if TYPE_CHECKING:
@@ -42,7 +42,7 @@ class Stack:
         self.blocks = self.runs[0]
         self.starts = np.cumsum([0, *(len(block.items) for block in self.blocks)]).tolist()
         self.record = self._stacked([[block.record for block in run] for run in self.runs])
-        self.area = np.concatenate([block.areas() for block in self.blocks])
+        self.zone = np.concatenate([block.zones() for block in self.blocks])
         self.group = np.concatenate([b.groups() + start for b, start in zip(self.blocks, self.starts, strict=False)])
 
     def _stacked(self, runs: Sequence[Sequence[np.ndarray]]) -> Tensor:
@@ -98,6 +98,15 @@ class Stack:
         found = (block.drift(own, linear, steps) for block, (own,) in self.parts(values))
         return [each for each in found if each is not None]
 
+    def patterns(self, linear: "Linearisation") -> list[Tensor]:
+        """Those of the blocks that have them."""
+        return [each for block in self.blocks if (each := block.patterns(linear)) is not None]
+
+    @property
+    def loads_in_hub(self) -> np.ndarray:
+        """Those of which any item of the hub changes the power."""
+        return np.concatenate([block.loads[block.zones()[: len(block.loads)] == HUB] for block in self.blocks])
+
     @cached_property
     def forms(self) -> Tensor:
         """(items, width, rows, rows)."""
@@ -119,17 +128,22 @@ class Stack:
 
     def left(self, adjoint: "Adjoint", items: np.ndarray) -> Tensor:
         """(runs, items, rows, columns) for these rising items."""
-        return self._rows(items, lambda block, own: block.left(adjoint, own))
+        return self._rows(items, lambda block, own: block.left(adjoint, own), torch.float64)
 
-    def right(self, point: "Point", items: np.ndarray) -> Tensor:
+    def right(self, point: "Point", items: np.ndarray, dtype: torch.dtype = torch.float64) -> Tensor:
         """(runs, items, rows, points)."""
-        return self._rows(items, lambda block, own: block.right(point, own))
+        return self._rows(items, lambda block, own: block.right(point, own), dtype)
 
-    def _rows(self, items: np.ndarray, of_block: Callable[[Block, Tensor], Tensor]) -> Tensor:
+    def _rows(self, items: np.ndarray, of_block: Callable[[Block, Tensor], Tensor], dtype: torch.dtype) -> Tensor:
         parts = np.split(items, np.searchsorted(items, self.starts[1:-1]))
         chosen = zip(self.blocks, parts, self.starts, strict=False)
-        rows = [of_block(block, tensor(own - start, self.device)) for block, own, start in chosen]
-        return torch.cat([pad(own, (0, 0, 0, self.forms.shape[-1] - own.shape[2])) for own in rows], 1)
+        rows = [
+            of_block(block, tensor(own - start, self.device)) for block, own, start in chosen if len(own) or not start
+        ]
+        whole = rows[0].new_zeros(len(self.record), len(items), self.forms.shape[-1], rows[0].shape[3], dtype=dtype)
+        for view, own in zip(whole.split([own.shape[1] for own in rows], 1), rows, strict=True):
+            view[:, :, : own.shape[2]] = own
+        return whole
 
 
 class ErrorTables:

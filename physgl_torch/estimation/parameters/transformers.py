@@ -62,9 +62,9 @@ class Transformers(Block):
         """As the module's three parameters."""
         flow.parameters |= zip(TRANSFORMER_PARAMETERS, values.unbind(-1), strict=True)
 
-    def areas(self) -> np.ndarray:
+    def zones(self) -> np.ndarray:
         """That of its secondary."""
-        return self.topology.part_area[self.parts]
+        return self.topology.part_zone[self.parts]
 
     def aspects(self) -> np.ndarray:
         """The impedance, and the ratio."""
