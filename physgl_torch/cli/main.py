@@ -8,6 +8,7 @@ from collections.abc import Sequence
 
 from physgl_torch import __version__
 from physgl_torch.cli.failure import BAD_INPUT, explain
+from physgl_torch.cli.launching.allocator import keep_memory
 
 VERBS = ("train", "simulate", "check", "fleet")  # each is a module of this package with a function `run(config)`
 HELP = """\
@@ -44,6 +45,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         sys.stdout.reconfigure(errors="backslashreplace")  # a console's code page may lack a letter of some name
     # Importing torch makes a million objects. Searching them for cycles, as they come and at exit, is wasted time.
     gc.set_threshold(50_000)
+    keep_memory()
     status = _dispatch(sys.argv[1:])
     gc.freeze()
     return status

@@ -41,7 +41,7 @@ class Topology:
             bus for buses in self._touched for bus in buses if any(self._parent[far] != buses[0] for far in buses[1:])
         ]
 
-    def _below(self, buses: np.ndarray | list[int], weights: np.ndarray | None = None) -> np.ndarray:
+    def below(self, buses: np.ndarray | list[int], weights: np.ndarray | None = None) -> np.ndarray:
         """(buses,) how much of what stands at `buses` lies at or beyond each bus."""
         total, parent = np.bincount(np.array(buses, int), weights, len(self._parent)).tolist(), self._parent.tolist()
         for bus in self._order[:0:-1]:
@@ -64,7 +64,7 @@ class Topology:
 
     def serving_only(self, meters: np.ndarray) -> np.ndarray:
         """(parts,) mask of those that feed some of these meters, and no other."""
-        these, all_meters = (self._below(buses)[self.far_bus] for buses in (self._meter_bus[meters], self._meter_bus))
+        these, all_meters = (self.below(buses)[self.far_bus] for buses in (self._meter_bus[meters], self._meter_bus))
         return np.asarray((these > 0) & (these == all_meters))
 
     def path(self, bus: int) -> list[int]:
@@ -92,12 +92,12 @@ class Topology:
 
     @cached_property
     def _loads(self) -> np.ndarray:
-        return self._below(self._load_bus[self._customers])
+        return self.below(self._load_bus[self._customers])
 
     @cached_property
     def zones(self) -> Zones:
         """The hub, the districts and the service areas."""
-        meters, radial = self._below(self._meter_bus), self._below(self._loop_ends) == 0
+        meters, radial = self.below(self._meter_bus), self.below(self._loop_ends) == 0
         return Zones.of(self._order, self._children, meters, radial, self._meter_bus, self._load_bus)
 
     @cached_property
@@ -116,8 +116,8 @@ class Topology:
         """(lines,) the first of the lines in series with each. The readings show only the sum of their impedances."""
         feeder, lines = self.feeder, len(self.feeder.lines)
         shunts = [buses[0] for buses in self._touched[lines:] if len(buses) == 1]
-        attached = self._below([*self._meter_bus, *self._load_bus, *shunts, *self._loop_ends])[self.far_bus]
-        size = self._below(self._load_bus, np.abs([load.kw for load in feeder.loads]))[self.far_bus]
+        attached = self.below([*self._meter_bus, *self._load_bus, *shunts, *self._loop_ends])[self.far_bus]
+        size = self.below(self._load_bus, np.abs([load.kw for load in feeder.loads]))[self.far_bus]
         above, in_hub = self._lines_above(), self.part_zone[:lines] == HUB
         for tapped in _TAPPED:
             group = np.arange(lines)

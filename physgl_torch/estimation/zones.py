@@ -10,10 +10,11 @@ import numpy as np
 
 HUB = 0
 _AREA_METERS = 16
+_OPEN_AREAS = 6  # that still take branches, where districts hold the noise that neighbours share
 _FEW_METERS = 128  # up to here, all parameters are solved for together
 # The hub shrinks as the districts grow, so their work balances at a multiple of the root of the number of meters.
 _DISTRICT_METERS = 4.0
-_LARGEST_SHARE = 0.2  # of the meters in a district: the others must tell the noise that all share
+_LARGEST_SHARE = 0.125  # of the meters in a district: the others must tell the noise that all share
 
 
 @dataclass(frozen=True)
@@ -26,6 +27,11 @@ class Zones:
     meter_area: np.ndarray  # (meters,) from 0. Every meter has one, even on the trunk, as its noise has a block.
     meter_branch: np.ndarray  # (meters,) the last bus of the hub on the way to it
     load_branch: np.ndarray  # (loads,) the same
+
+    @property
+    def districts(self) -> int:
+        """0 if there is no such tier."""
+        return self.counts[1] if len(self.counts) > 2 else 0
 
     @classmethod
     def of(
@@ -70,7 +76,9 @@ class _Walk:
         self.branch: list[int] = []  # by area: the first bus of its large branch, or −1
         self.area_of: dict[int, int] = {}  # by the first bus of each small branch
         self.meter_area = np.zeros(len(meter_bus), int)  # of those that lie in none
-        self._filling: dict[int, tuple[int, int]] = {}
+        self._filled: list[int] = []
+        self._areas_of: dict[int, list[int]] = {}
+        self._open = _OPEN_AREAS if large.any() else 1
         waiting = [(root, -1)]
         while waiting:
             bus, branch = waiting.pop()
@@ -84,11 +92,13 @@ class _Walk:
             waiting += [(child, branch) for child in sorted(children[bus], key=lambda child: -meters[child])]
 
     def _room_for(self, count: int, branch: int) -> int:
-        area, filled = self._filling.get(branch, (0, _AREA_METERS + 1))
-        if filled + count > _AREA_METERS:
-            area, filled = len(self.branch), 0
+        own = self._areas_of.setdefault(branch, [])
+        area = next((k for k in own[-self._open :] if self._filled[k] + count <= _AREA_METERS), len(self.branch))
+        if area == len(self.branch):
+            own.append(area)
             self.branch.append(branch)
-        self._filling[branch] = area, filled + count
+            self._filled.append(0)
+        self._filled[area] += count
         return area
 
 

@@ -22,6 +22,7 @@ from physgl_torch.estimation.linearisation import Linearisation, Point
 from physgl_torch.estimation.measurements.covariance import Covariance, by_area
 from physgl_torch.estimation.measurements.likelihood import Likelihood
 from physgl_torch.estimation.sampling import seeded_normal, some_steps
+from physgl_torch.estimation.slots import Slots
 from physgl_torch.flow.device import tensor
 
 _SAMPLE = 160  # steps, enough to rank directions
@@ -29,9 +30,13 @@ _MODES, _LEAST_MODE = 3, 0.003  # the most that are allowed for, and the smalles
 _HIGH_LOAD = 2.0  # standard deviations above the mean
 
 
+def _zone_precision(noise: Covariance, tier: int) -> Tensor:
+    """Outside the hub, the precision is that of the blocks. It keeps the zones apart, and errs towards short steps."""
+    return (noise if tier == 1 else noise.of_areas or noise).block_precision
+
+
 def _times_precision(noise: Covariance, tier: int, columns: Tensor) -> Tensor:
-    """Outside the hub it is that of the blocks, which keeps the zones apart and errs towards shorter steps."""
-    return by_area(noise.block_precision, columns) if tier else noise.solve(columns)
+    return by_area(_zone_precision(noise, tier), columns) if tier else noise.solve(columns)
 
 
 def _own_grams(left: Left, noise: Covariance, weight: Tensor) -> tuple[Tensor, Tensor]:
@@ -40,8 +45,9 @@ def _own_grams(left: Left, noise: Covariance, weight: Tensor) -> tuple[Tensor, T
     for k, (own, zones) in enumerate(zip(left.tiers, groups.zones, strict=True)):
         zone = tensor(groups.zone_in_tier[groups.tiers[k]], own.device)
         if k:
-            blocks = noise.block_precision.unflatten(1, (zones, -1))[:, zone]
-            weighted = (blocks @ own.mT.unflatten(2, blocks.shape[2:4])).flatten(2, 3)
+            by_zone = Slots.of(groups.zone_in_tier[groups.tiers[k]], (zones,), own.device)
+            weighted = by_zone.split(by_zone.spread(own))[0].flatten(2, 3) @ _zone_precision(noise, k)
+            weighted = by_zone.pick(weighted.view(len(own), by_zone.count, *own.shape[2:])).mT
         else:
             weighted = noise.solve(own.flatten(1, 2).mT).mT.unflatten(1, own.shape[1:3]).mT
         varying.append(own @ weighted)

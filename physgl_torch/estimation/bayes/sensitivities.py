@@ -67,7 +67,7 @@ def hub_basis(linear: Linearisation) -> Tensor:
     """
     batch = linear.batch
     zones, slots, device = batch.topology.zones, batch.meters, batch.device
-    each_meter = np.isin(zones.meter_branch, zones.load_branch[batch.stack.loads_in_hub]) | (len(zones.counts) < 3)
+    each_meter = np.isin(zones.meter_branch, zones.load_branch[batch.stack.loads_in_hub]) | (not zones.districts)
     own = tensor(np.arange(len(each_meter))[:, None] == np.flatnonzero(each_meter), device).to(linear.values.dtype)
     own = own.expand(len(linear.values), -1, -1)
     if each_meter.all():

@@ -16,7 +16,7 @@ from physgl_torch.estimation.slots import Slots, regrouped
 from physgl_torch.flow.device import tensor
 
 _TINY = 1e-20  # in single precision, which serves for all but the sums of products
-_AT_ONCE = 1 << 22  # entries of the areas' series that are multiplied at once
+_AT_ONCE = 1 << 22  # entries of the series that are multiplied at once
 
 
 @dataclass(frozen=True)
@@ -94,15 +94,14 @@ def _counts(lefts: Jacobian, likelihood: Likelihood, share: float) -> Tensor:
 
 
 def _gram(lower: Tensor, upper: Tensor, same: bool) -> Tensor:
-    """Of two tiers' (runs, zones, terms, steps) series, summed in double precision so that it stays positive."""
-    steps = max(_AT_ONCE // max(lower.shape[:3].numel(), 1), 256)
-    total = None
-    for low, high in zip(lower.split(steps, 3), upper.split(steps, 3), strict=True):
-        low = low.double()
-        part = symmetric(low, low) if same else times_upper(low, high.double().mT)
-        total = part if total is None else total.add_(part)
-    assert total is not None
-    return total
+    """Of two tiers' (runs, zones, terms, steps) series.
+
+    Terms of one zone may nearly cancel, so theirs is summed in double precision. Those of two tiers never do.
+    """
+    if not same:
+        return times_upper(lower, upper.mT)
+    parts = (each.double() for each in lower.split(max(_AT_ONCE // max(lower[:, 0].numel(), 1), 1), 1))
+    return torch.cat([symmetric(each, each) for each in parts], 1)
 
 
 def _summed(blocks: Tensor, places: Tensor, size: int, dim: int) -> Tensor:

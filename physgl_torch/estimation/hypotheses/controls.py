@@ -59,6 +59,10 @@ class Positions(Hypothesis):
         counts = np.unique(np.diff(self.positions), return_counts=True)[1]
         return float(share * -(counts * np.log(counts / counts.sum())).sum())
 
+    def is_idle(self, problem: Problem) -> bool:
+        """If the control never leaves its recorded position."""
+        return np.array_equal(self.positions, problem.recorded.all_positions[:, self.subject])
+
     def _fault(self, problem: Problem) -> tuple[int, int, int] | None:
         """For a bank that stays off its record for days on end: its position then, and the first and last such step."""
         control, day, positions = problem.feeder.controls[self.subject], problem.days, np.array(self.positions)

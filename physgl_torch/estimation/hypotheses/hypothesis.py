@@ -94,11 +94,9 @@ class Evidence:
         return self.linear.centre.adjoint(weights.to(self.values.dtype)).per_kva[run].real.T.cpu().numpy()
 
     def everywhere(self) -> Iterator[Residuals]:
-        """At every step with voltages, chunk by chunk."""
-        fitted = None
+        """At every step with voltages, chunk by chunk, with the noise of the sample."""
         for chunk in chunks(self.batch.problems[0]):
-            yield (found := self._of(chunk, fitted))
-            fitted = fitted or found.likelihood
+            yield self._of(chunk, self.sample.likelihood)
 
 
 @dataclass(frozen=True)
@@ -144,6 +142,10 @@ class Hypothesis:
     def cost(self, share: float) -> float:
         """What the voltages must outweigh, in a test on this share of the steps."""
         return self.odds * (1 if self.during is None else 2)
+
+    def is_idle(self, problem: Problem) -> bool:
+        """Whether it only confirms the record, so that no test is needed."""
+        return False
 
     def unknown_kw(self) -> float:
         """The size of a power that it leaves at load number `subject`, and that is not known at each step."""

@@ -7,67 +7,23 @@ from typing import Self
 
 import numpy as np
 import torch
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import shortest_path
 from torch.nn.functional import pad
 
 from physgl_torch.estimation.hypotheses.hypothesis import Claim, Evidence, Hypothesis
 from physgl_torch.estimation.hypotheses.regression import unexplained, windows
+from physgl_torch.estimation.hypotheses.services import Services
 from physgl_torch.estimation.problem import Problem
 from physgl_torch.estimation.sampling import some_steps
-from physgl_torch.estimation.topology import Topology
-from physgl_torch.feeder.graph import buses_of
-from physgl_torch.feeder.network import Feeder
 from physgl_torch.feeder.wiring import part_name, reconnections
 from physgl_torch.flow.device import tensor
-from physgl_torch.flow.windings import transformer_nodes
 
 _STEPS = 384
-_BY_WIRE, _BY_AIR = 8, 3  # candidates: the nearest along the feeder, and on the map
 _BETTER = 0.7  # another transformer must leave at most this share of the recorded one's unexplained variance
 _EVIDENCE = 25.0  # and this log-likelihood ratio
 _AT_ONCE = 128  # customers
 
 
-class _Services:
-    """Each customer's recorded transformer, what would have to move, and where to."""
-
-    def __init__(self, feeder: Feeder) -> None:
-        topology, self.parts = Topology(feeder), transformer_nodes(feeder)[0]
-        secondary, number = topology.far_bus[self.parts], {part: k for k, part in enumerate(self.parts.tolist())}
-        self.nodes = [np.flatnonzero(feeder.node_bus == bus) for bus in secondary]  # of each secondary
-        buses = feeder.node_bus[[load.ports.max() for load in feeder.loads]]
-        self.unit, self.line = np.full((2, len(buses)), -1)  # by load; −1 for none
-        self.movable = np.zeros(len(buses), bool)
-        for k, bus in enumerate(buses.tolist()):
-            path = topology.path(bus)
-            self.unit[k] = next((number[part] for part in path if part in number), -1)
-            if self.unit[k] >= 0 and feeder.loads[k].is_customer:
-                own_line = path[0] < len(feeder.lines) and topology.beyond(np.array(path[:1]))[buses].sum() == 1
-                self.line[k] = path[0] if own_line else -1
-                start = topology.near_bus(path[0]) if own_line else bus
-                self.movable[k] = (feeder.node_bus == start).sum() == len(self.nodes[self.unit[k]])
-        self.start = [topology.near_bus(line) if line >= 0 else bus for line, bus in zip(self.line, buses, strict=True)]
-
-        pairs = np.array([(ends[0], other) for ends in buses_of(feeder) for other in ends[1:]])
-        graph = csr_array((np.ones(len(pairs)), pairs.T), (len(feeder.bus_names),) * 2)
-        by_wire = shortest_path(graph, directed=False, unweighted=True, indices=secondary)[:, secondary]
-        xy = feeder.bus_xy[[topology.near_bus(part) for part in self.parts]]
-        by_air = np.nan_to_num(np.linalg.norm(xy[:, None] - xy, axis=2), nan=np.inf)
-        volts = np.array([np.abs(feeder.no_load_volts[nodes]).max() for nodes in self.nodes])
-        count = np.array([len(nodes) for nodes in self.nodes])
-        other = (
-            (count[:, None] == count) & (np.abs(np.log(volts[:, None] / volts)) < 0.1) & ~np.eye(len(count), dtype=bool)
-        )
-        own, self.candidates = np.arange(len(count))[:, None], np.arange(len(count))[:, None]
-        for distance, most in ((by_wire, _BY_WIRE), (by_air, _BY_AIR)):
-            distance = np.where(other, distance, np.inf)
-            nearest = np.argsort(distance, axis=1, kind="stable")[:, :most]
-            nearest = np.where(np.isfinite(np.take_along_axis(distance, nearest, 1)), nearest, own)
-            self.candidates = np.hstack([self.candidates, nearest])  # (transformers, candidates), itself first
-
-
-_services = lru_cache(maxsize=1)(_Services)
+_services = lru_cache(maxsize=1)(Services)
 
 
 @dataclass(frozen=True)
@@ -98,10 +54,11 @@ class Pairing(Hypothesis):
         ends = tensor(np.array([(nodes[0], nodes[1] if len(nodes) > 1 else -1) for nodes in services.nodes]), device)
         volts = (pad(point.state.node_volts(), (0, 0, 0, 1)) for point in evidence.linear.points(batch.inputs(steps)))
         secondary = torch.cat([(each[:, ends[:, 0]] - each[:, ends[:, 1]]).abs().log() for each in volts], -1)
-        member = tensor(np.arange(len(ends))[:, None] == unit[problem.meter_load], device).to(p.dtype)
+        member = tensor(unit[problem.meter_load] % (len(ends) + 1), device)  # one more, for those on none
         read, source = residual.isfinite().to(p.dtype), evidence.source(steps)[:, None]
         error = (residual - residual.nanmean(2, keepdim=True)).nan_to_num()
-        errors, counts, served = member @ error, member @ read, member @ p
+        totals = p.new_zeros(len(p), len(ends) + 1, p.shape[2])
+        errors, counts, served = (totals.index_add(1, member, each) for each in (error, read, p))
         found: list[list[Self]] = [[] for _ in batch.problems]
         for part in np.array_split(meters, max(len(meters) // _AT_ONCE, 1)) if len(meters) else ():
             loads, at = problem.meter_load[part], tensor(part, device)

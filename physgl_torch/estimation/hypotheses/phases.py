@@ -93,16 +93,23 @@ def _best(evidence: Evidence, laterals: list[Lateral]) -> Tensor:
     show, and the source's measured voltages: near the source, their noise is most of the difference between the phases.
     """
     batch, sample, device = evidence.batch, evidence.sample, evidence.batch.device
-    some, member = some_steps(len(sample.chunk.steps), _STEPS), np.zeros((len(batch.feeder.loads), len(laterals)))
+    some, member = some_steps(len(sample.chunk.steps), _STEPS), np.full(len(batch.feeder.loads), len(laterals))
     for k, lateral in enumerate(laterals):
-        member[list(lateral.loads), k] = 1
+        member[list(lateral.loads)] = k
     for moved_load in batch.problems[0].wiring:
         if isinstance(moved_load, Pairing):
             part = moved_load.part(batch.problems[0])
-            member[moved_load.subject] = [part in lateral.parts for lateral in laterals]
+            member[moved_load.subject] = next(
+                (k for k, each in enumerate(laterals) if part in each.parts), len(laterals)
+            )
+
+    def total(series: Tensor, lateral: np.ndarray) -> Tensor:
+        sums = series.new_zeros(len(series), len(laterals) + 1, series.shape[2])  # one more, for those on none
+        return sums.index_add_(1, tensor(lateral, device), series)[:, :-1]
+
     series = (sample.likelihood.centred(sample.values), sample.likelihood.valid.to(sample.values.dtype))
-    meters = batch.stacked([member[problem.meter_load].T for problem in batch.problems])
-    error, count = (meters @ batch.meters.pick(each)[..., tensor(some, device)] for each in series)
+    at, of_meter = tensor(some, device), member[batch.problems[0].meter_load]
+    error, count = (total(batch.meters.pick(each[..., at]), of_meter) for each in series)
     error, read = error / count, count > 0  # (runs, laterals, steps)
 
     pairs = tensor(np.array([np.resize(lateral.choices, (3, 2)) for lateral in laterals]), device)
@@ -115,7 +122,7 @@ def _best(evidence: Evidence, laterals: list[Lateral]) -> Tensor:
         now[k] = choice
     present, runs = level[:, each, tensor(now, device)], torch.arange(len(level), device=device)[:, None, None]
 
-    powers = torch.stack([(power @ tensor(member, device)).mT for power in inputs[:2]], -1)
+    powers = torch.stack([total(power.mT, member) for power in inputs[:2]], -1)
     source = inputs[2].abs()
     common = source[:, None].expand(-1, len(laterals), -1, -1)
     designs, targets = [], []

@@ -72,8 +72,10 @@ def _tested(
     if kind.dated and (undated := [each for each in proposed if each.during is None]):
         dated = trial.dated(without([each.subject for each in proposed]), undated)
         proposed = [each for each in proposed if each.during] + dated
-    if set(without(subjects) + proposed) == set(hypotheses):
+    if not (differing := set(without(subjects) + proposed) ^ set(hypotheses)):
         return problem, False
+    if all(each.is_idle(problem) for each in differing):
+        return replace(problem, hypotheses=(*without(subjects), *proposed), base=problem.recorded), False
     queue, before = [subjects], trial.cost(hypotheses, kind.far_reaching)
     lowest = before
     for _ in range(_MOST_TESTS):

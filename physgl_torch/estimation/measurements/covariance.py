@@ -31,6 +31,7 @@ class Covariance:
     blocks: Tensor  # (runs, areas, slots, slots)
     loadings: Tensor  # (runs, meter slots, factors)
     present: Tensor  # (runs, meter slots, 1)
+    of_areas: "Covariance | None" = None  # if the blocks are whole districts: the same without the districts' factors
 
     @cached_property
     def root(self) -> Tensor:
@@ -77,7 +78,20 @@ class Covariance:
 
     def widened(self, variance: Tensor) -> "Covariance":
         """With (runs, meter slots, 1) more variance for each meter."""
-        return replace(self, blocks=self.blocks + torch.diag_embed(variance.reshape(self.blocks.shape[:3])))
+        blocks = self.blocks + torch.diag_embed(variance.reshape(self.blocks.shape[:3]))
+        return replace(self, blocks=blocks, of_areas=self.of_areas and self.of_areas.widened(variance))
+
+    def by_district(self, districts: int, span: Tensor) -> "Covariance":
+        """With each district's share of the factors as its own error, but for their part in this orthonormal span.
+
+        Districts then meet only in that span, in the noise as they do in the Hessian.
+        """
+        runs, areas, size = self.blocks.shape[:3]
+        common = span @ (span.mT @ self.loadings)
+        own = (self.loadings - common).unflatten(1, (districts, -1))
+        blocks = (own @ own.mT).view(runs, districts, areas // districts, size, areas // districts, size)
+        blocks.diagonal(dim1=2, dim2=4).add_(self.blocks.unflatten(1, (districts, -1)).movedim(2, -1))
+        return Covariance(blocks.flatten(4).flatten(2, 3), common, self.present, replace(self, loadings=common))
 
     @torch.no_grad()
     def fills(self, series: Tensor, valid: Tensor, rough: bool = False) -> Tensor:

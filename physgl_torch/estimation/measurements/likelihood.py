@@ -192,7 +192,7 @@ def _weighted(noise: Noise, likelihood: Likelihood, values: Tensor, read: _Read)
     return replace(likelihood, valid=valid, shift=shift, weight=weight)
 
 
-def _orthonormal(columns: Tensor) -> Tensor:
+def orthonormal(columns: Tensor) -> Tensor:
     """A basis of their span, with zeros for what they lack in rank."""
     columns = normalize(columns, dim=1)
     sizes, mix = torch.linalg.eigh(columns.mT @ columns)
@@ -208,7 +208,7 @@ def _factors(
     it should absorb pass for information. Further factors are found by subspace iteration from `basis`.
     """
     white, steps = by_area(covariance.whitening, filled), filled.shape[2]
-    meters, span = covariance.present.sum(1), _orthonormal(by_area(covariance.whitening, known))
+    meters, span = covariance.present.sum(1), orthonormal(by_area(covariance.whitening, known))
     total, series = white.square().sum((1, 2))[:, None] / steps, span.mT @ white
 
     def rest(span: Tensor, series: Tensor) -> Tensor:
@@ -280,7 +280,7 @@ def _correlated_with_load(covariance: Covariance, known: Tensor, steps: int) -> 
     sizes, vectors = torch.linalg.eigh(covariance.blocks * (present[..., None] & present[..., None, :]))
     floor = _OWN_NOISE * median(torch.where(covariance.present, covariance.own_variance, torch.nan).mT).nan_to_num()
     excess = (sizes - floor).clamp(min=0) * steps * _LOAD_CORRELATION**2
-    span = _orthonormal(known * covariance.present)
+    span = orthonormal(known * covariance.present)
     others = (covariance.loadings - span @ (span.mT @ covariance.loadings)) * steps**0.5 * _LOAD_CORRELATION
     blocks = covariance.blocks + (vectors * excess[..., None, :]) @ vectors.mT
     return Covariance(blocks, torch.cat([covariance.loadings, others], 2), covariance.present)

@@ -9,7 +9,7 @@ from torch import Tensor
 from physgl_torch.estimation.batch import Batch
 from physgl_torch.estimation.chunks import Chunk
 from physgl_torch.estimation.linearisation import Linearisation
-from physgl_torch.estimation.measurements.likelihood import Likelihood, carry_likelihood, fit_likelihood
+from physgl_torch.estimation.measurements.likelihood import Likelihood, carry_likelihood, fit_likelihood, orthonormal
 from physgl_torch.estimation.measurements.routine import Routine
 from physgl_torch.estimation.problem import Problem
 from physgl_torch.estimation.sampling import median
@@ -48,13 +48,20 @@ def likelihood_of(
         batch.meters.spread(torch.cat([linear.source_effects, linear.unmetered_effects], 2)),
         tensor(chunk.follows, batch.device),
     )
-    found = fit_likelihood(noise, residual, batch.meters.areas, follows, known, free_directions(linear), guide=guide)
-    if not any(_has_hidden_load(each) for each in batch.problems):
-        return found
-    # Such a power follows the customer's habits, and so the metered loads: no length of series averages it out.
-    pattern = batch.meters.spread(linear.hidden_effects).view(found.plain.blocks.shape[:3])
-    blocks = found.covariance.blocks + pattern[..., None] * pattern[..., None, :] * len(chunk.steps) / chunk.share
-    return replace(found, covariance=replace(found.covariance, blocks=blocks))
+    free = free_directions(linear)
+    # At the records, each district's wrong trunk would pass for its noise, and then take many rounds to come out.
+    zones = batch.topology.zones
+    unknown = not (zones.districts and torch.equal(linear.values, batch.stack.record))
+    found = fit_likelihood(noise, residual, batch.meters.areas, follows, known, free, unknown, guide)
+    wide = found.covariance
+    if any(_has_hidden_load(each) for each in batch.problems):
+        # Such a power follows the customer's habits, and so the metered loads: no length of series averages it out.
+        pattern = batch.meters.spread(linear.hidden_effects).view(wide.blocks.shape[:3])
+        more = pattern[..., None] * pattern[..., None, :] * len(chunk.steps) / chunk.share
+        wide = replace(wide, blocks=wide.blocks + more)
+    if zones.districts:
+        wide = wide.by_district(zones.districts, orthonormal(torch.cat([known[..., :3], free], 2) * wide.present))
+    return replace(found, covariance=wide)
 
 
 def _has_hidden_load(problem: Problem) -> bool:
