@@ -3,6 +3,7 @@
 import time
 from collections.abc import Iterator, Mapping
 from concurrent.futures import Executor
+from contextlib import closing, contextmanager
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -26,6 +27,7 @@ from physgl_torch.flow.device import pick_device
 from physgl_torch.readings.aligned import Readings
 from physgl_torch.readings.read import read_readings
 from physgl_torch.results.journal import Journal
+from physgl_torch.results.progress import ProgressLine
 from physgl_torch.results.result import Result
 from physgl_torch.results.store import check_output, checkpoint_for_run, latest_checkpoint, save_result
 from physgl_torch.study.planted import Planted, beside_findings, comparison_text, tally
@@ -62,7 +64,8 @@ def run(config: Config, executor: Executor | None = None) -> Outcome:
         checkpoint=checkpoint_for_run(folder),
         resume=None if config["resume"] is None else _checkpoint(as_path(config["resume"])),
     )
-    case = _read(config)
+    with _showing("reading the inputs", journal.progress):
+        case = _read(config)
     began = time.perf_counter()
     try:
         result = estimate(
@@ -72,7 +75,16 @@ def run(config: Config, executor: Executor | None = None) -> Outcome:
         if checkpoint_for_run(folder).exists():
             interrupt.add_note(f"To continue, repeat the command with {resume_in(folder)}")
         raise
-    return _save(case, result, time.perf_counter() - began)
+    with _showing("writing the result", journal.progress):
+        return _save(case, result, time.perf_counter() - began)
+
+
+@contextmanager
+def _showing(stage: str, progress: bool) -> Iterator[None]:
+    with closing(ProgressLine()) as line:
+        if progress:
+            line.show(stage)
+        yield
 
 
 def batch_key(config: Config) -> str:

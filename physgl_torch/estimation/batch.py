@@ -13,7 +13,7 @@ from physgl_torch.estimation.parameters.line_errors import line_codes
 from physgl_torch.estimation.parameters.stack import Stack
 from physgl_torch.estimation.problem import Context, Problem
 from physgl_torch.estimation.slots import Slots
-from physgl_torch.estimation.topology import Topology
+from physgl_torch.estimation.topology import topology_of
 from physgl_torch.flow.device import tensor
 from physgl_torch.flow.model import PowerFlowGNN, varies_transformers
 from physgl_torch.flow.network_transition import NetworkTransition
@@ -53,7 +53,7 @@ class Batch:
 
     def __init__(self, problems: Sequence[Problem], context: Context) -> None:
         self.problems, self.context, self.device = list(problems), context, context.device
-        self.feeder, self.topology = problems[0].feeder, Topology(problems[0].feeder)
+        self.feeder, self.topology = problems[0].feeder, topology_of(problems[0].feeder)
         self.stack = Stack(problems, context, self.topology)
         self.meters = Slots.of(self.topology.zones.meter_area, (self.topology.zones.areas,), self.device)
         self._models: dict[bool, PowerFlowGNN] = {}

@@ -12,6 +12,7 @@ from physgl_torch.estimation.bayes.rounds import Rounds
 from physgl_torch.estimation.problem import Context, Fit, Problem
 
 _WALL = 1e6
+_LATER = 0.3  # of the learning rate, after the first round
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -69,7 +70,7 @@ class Adam(_Descent):
 
     def minimise(self, offset: Tensor, closure: Callable[[], Tensor], first: bool) -> None:
         """Later rounds start close to the optimum, and take smaller steps."""
-        optimiser = torch.optim.Adam([offset], lr=self.learning_rate * (1 if first else 0.3), betas=(0.9, 0.99))
+        optimiser = torch.optim.Adam([offset], lr=self.learning_rate * (1 if first else _LATER), betas=(0.9, 0.99))
         schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimiser, self.steps)
         for _ in range(self.steps):
             closure()

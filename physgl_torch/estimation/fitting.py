@@ -28,6 +28,7 @@ def fit_batch(
 ) -> tuple[list[Fit], list[str | None], dict[str, float]]:
     """For the cases of one batch: their fits, why each was not fitted if so, and the batch's seconds."""
     began = time.perf_counter()
+    context.journal.stage("screening the readings")
     problems, reasons = _screen(cases, seeds, context, holdout)
     screened = time.perf_counter()
     if cases[0][1].boundaries:

@@ -4,7 +4,7 @@ import numpy as np
 import torch
 
 from physgl_torch.estimation.chunks import stretches
-from physgl_torch.estimation.problem import Problem
+from physgl_torch.estimation.problem import LEAST_STEPS, Problem
 from physgl_torch.estimation.sampling import some_steps
 from physgl_torch.flow.model import PowerFlowGNN
 from physgl_torch.readings.aligned import Readings
@@ -13,6 +13,10 @@ _RUN = 6  # equal readings in a row
 _NUDGE_KW = 0.1
 _EXPORTS = 0.2  # only a meter that reports export this often can be reversed
 _ALWAYS = 0.95
+_STEADY = 0.2  # a load that repeats its power this often is steady, not stuck
+_MOVING = 0.05  # a voltage that changes this often shows its own last digit
+_HAIR = 0.01  # of its peak: an empty house reads so much either side of zero
+_SAMPLE = 2160  # steps
 
 
 def _runs(repeats: np.ndarray, least: int) -> list[tuple[int, slice]]:
@@ -38,7 +42,7 @@ def stuck_powers(p: np.ndarray, q: np.ndarray, v: np.ndarray, readings: Readings
         rest = ~stuck[1:, meter] & np.isfinite(p[1:, meter])
         frozen = np.nanmax(v[:, meter], initial=0) == np.nanmin(v[:, meter], initial=np.inf)
         alone = stuck.any(0).mean() < 0.5
-        if not (frozen and alone) and (rest.sum() < _RUN or repeats[rest, meter].mean() > 0.2):
+        if not (frozen and alone) and (rest.sum() < _RUN or repeats[rest, meter].mean() > _STEADY):
             stuck[:, meter] = False
     return stuck
 
@@ -63,7 +67,7 @@ def stuck_voltages(problem: Problem, step_volt: np.ndarray | None, device: torch
         if not (runs := _runs(v[1:] == v[:-1], _RUN)):
             continue
         changes = np.abs(np.diff(v, axis=0))
-        finest, moving = np.where(changes > 0, changes, np.inf).min(0), (changes > 0).mean(0) > 0.05
+        finest, moving = np.where(changes > 0, changes, np.inf).min(0), (changes > 0).mean(0) > _MOVING
         digit = np.median(finest[np.isfinite(finest)]) if np.isfinite(finest).any() else 0.0
         model = model or PowerFlowGNN(problem.feeder).to(device)
         modelled = model(*problem.inputs(model.r.device, some)).cpu().numpy()
@@ -104,12 +108,12 @@ def reversed_meters(problem: Problem, p: np.ndarray, q: np.ndarray, device: torc
     """
     loads = [problem.feeder.loads[k] for k in problem.meter_load]
     usual = np.array([1 if load.is_customer else -1 for load in loads])
-    noise = 0.01 * np.fmax(np.fmax.reduce(p), -np.fmin.reduce(p))  # an empty house reads a hair either side of zero
+    noise = _HAIR * np.fmax(np.fmax.reduce(p), -np.fmin.reduce(p))
     against = np.where(usual > 0, (p < -noise).sum(0), (p > noise).sum(0)) / np.isfinite(p).sum(0).clip(1)
     suspects = np.flatnonzero(against > _EXPORTS)
-    if not len(suspects) or len(p) < 48:
+    if not len(suspects) or len(p) < LEAST_STEPS:
         return suspects[:0]
-    steps = some_steps(len(p), 2160)
+    steps = some_steps(len(p), _SAMPLE)
     model = PowerFlowGNN(problem.feeder).to(device)
     modelled = model(*problem.inputs(model.r.device, steps)).cpu().numpy()
     residual = (problem.v_volt[steps] - modelled) / problem.nominal_volt

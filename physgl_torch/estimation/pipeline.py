@@ -110,12 +110,14 @@ def estimate_many(
             [cases[k] for k in batch], [seeds[k] for k in batch], estimator, own, holdout, executor
         )
         began = time.perf_counter()
+        context.journal.stage("testing the estimate, and making the work list")
         if isinstance(estimator, GaussNewton):
             fits = [without_unphysical(fit, context) for fit in fits]
         for k, fit, evidence, hopeless in zip(batch, fits, gather_evidence(fits, context), reasons, strict=True):
             described = {**settings, "seed": seeds[k], "device": context.device}
             results[k] = conclude(*cases[k], fit, evidence, hopeless, context, described)
         validated = time.perf_counter()
+        context.journal.stage("finding what the corrections change")
         for k, fit in zip(batch, fits, strict=True):
             improved = results[k].summary["verdict"] == "improved"
             results[k].summary["consequences"] = consequences.of(fit) if improved else None

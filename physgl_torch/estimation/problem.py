@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from physgl_torch.estimation.noise import Noise
     from physgl_torch.estimation.prior import Prior
 
+LEAST_STEPS = 48  # from which anything is inferred
+
 
 @dataclass(frozen=True, eq=False)
 class Head:

@@ -6,6 +6,8 @@ from torch import Tensor
 
 from physgl_torch.flow.device import tensor
 
+STD_PER_MAD = 1.4826  # of a normal distribution: its standard deviation over its median absolute deviation
+
 
 def seeded_normal(rows: int, columns: int, device: torch.device) -> Tensor:
     """Standard normal numbers."""

@@ -25,6 +25,13 @@ from physgl_torch.readings.aligned import Readings
 
 _PLAUSIBLE = (0.6, 1.4)  # per unit
 _SPIKE = 30  # times the meter's 99th percentile, and more than all other meters draw together
+_LARGEST_CUSTOMER = 1000  # times the median meter's
+_USUAL_STEP, _MORE_GUESSED = (
+    0.1,
+    0.3,
+)  # a step is left out if so much more of its power is guessed than at this quantile
+_LEAST_SOURCE = 0.25  # of the steps, for the source's readings to be used
+_SAMPLE = 512  # steps
 _EXPORTS = 0.03  # share of the steps
 _FLAGGED = 0.02  # share of a meter's readings that must be stuck for it to be flagged
 
@@ -121,7 +128,7 @@ def screen(
     parts = stretches(*problem.p_kw.shape)
     size = sum(np.abs(problem.p_kw[some]).sum(0) for some in parts)
     guessed_share = np.concatenate([guessed[some] @ size for some in parts]) / max(np.sum(size), 1e-12)
-    usable &= guessed_share <= np.quantile(guessed_share, 0.1) + 0.3
+    usable &= guessed_share <= np.quantile(guessed_share, _USUAL_STEP) + _MORE_GUESSED
     v.reject(~usable[:, None] | (guessed[:, readings.meter_load] & has_power))
     flags = dict.fromkeys(np.flatnonzero(np.isnan(v.values).all(0)).tolist(), "no_readings") | flags
     return balanced(replace(problem, v_volt=v.values, flags=flags, warnings=(*notes, *problem.warnings)), device)
@@ -194,7 +201,7 @@ def _exporters(feeder: Feeder, p_kw: np.ndarray, unmetered: np.ndarray) -> tuple
     """Only loads with no meter need them."""
     if not unmetered.any():
         return ()
-    often = (p_kw[some_steps(len(p_kw), 1024)] < 0).mean(0) > _EXPORTS
+    often = (p_kw[some_steps(len(p_kw), 2 * _SAMPLE)] < 0).mean(0) > _EXPORTS
     return tuple(np.flatnonzero(often & ~unmetered & [load.is_customer for load in feeder.loads]).tolist())
 
 
@@ -204,9 +211,9 @@ def _reject_implausible(p: _Screened, q: _Screened, v: _Screened, nominal: np.nd
         p.values == 0
     )  # a meter that reports nothing but zeros did not measure a zero load
     wrong_volts = (v.values < _PLAUSIBLE[0] * nominal) | (v.values > _PLAUSIBLE[1] * nominal)
-    sample = some_steps(len(p.values), 512)
+    sample = some_steps(len(p.values), _SAMPLE)
     usual = np.quantile(np.hypot(*(np.nan_to_num(each.values[sample]) for each in (p, q))), (0.99, 0.5), axis=0)
-    limit = np.maximum(_SPIKE * usual[0], np.minimum(usual[1].sum(), 1000 * np.median(usual[0])) + 1e-9)
+    limit = np.maximum(_SPIKE * usual[0], np.minimum(usual[1].sum(), _LARGEST_CUSTOMER * np.median(usual[0])) + 1e-9)
     for power in (p.values, q.values):
         wrong_power |= (power > limit) | (power < -limit)
     for each, wrong in ((p, wrong_power), (q, wrong_power), (v, wrong_volts)):
@@ -225,7 +232,7 @@ def _source(
         if faults.implausible:
             level = np.abs(readings.source_volts[:, own != 0] / own[own != 0])
             known &= ((level > _PLAUSIBLE[0]) & (level < _PLAUSIBLE[1])).all(1)
-        if known.mean() >= 0.25:
+        if known.mean() >= _LEAST_SOURCE:
             if not known.all():
                 notes.append(f"{(~known).sum():,} step(s) without a usable source voltage were left out.")
             return np.where(known[:, None], readings.source_volts, readings.source_volts[known][0]), True, known

@@ -1,6 +1,6 @@
 """What the feeder's tree says before any reading: what each part feeds, and the lines that lie in series."""
 
-from functools import cached_property
+from functools import cached_property, lru_cache
 
 import numpy as np
 
@@ -167,3 +167,6 @@ class Topology:
         for line, buses in enumerate(self._touched[: len(self.feeder.lines)]):
             leaving.setdefault(buses[0], []).append(line)
         return leaving
+
+
+topology_of = lru_cache(maxsize=2)(Topology)  # of the records, and of the wiring as found

@@ -9,7 +9,7 @@ from physgl_torch.estimation.parameters import KINDS
 from physgl_torch.estimation.parameters.block import Block
 from physgl_torch.estimation.parameters.line_errors import LineTable
 from physgl_torch.estimation.problem import Belief, Context, Fit
-from physgl_torch.estimation.topology import Topology
+from physgl_torch.estimation.topology import topology_of
 
 _FEW = 0.02  # of the meters
 
@@ -17,7 +17,7 @@ _FEW = 0.02  # of the meters
 def estimated_blocks(fit: Fit, context: Context) -> list[tuple[Block, Belief]]:
     """Each block of a fit, with its estimate."""
     assert fit.beliefs is not None
-    beliefs, topology = fit.beliefs.blocks.copy(), Topology(fit.problem.feeder)
+    beliefs, topology = fit.beliefs.blocks.copy(), topology_of(fit.problem.feeder)
     beliefs["lines"] = replace(beliefs["lines"], values=LineTable(fit.problem.feeder).rows(fit.z_ohm))
     return [(kind(fit.problem, context, topology), beliefs[kind.name]) for kind in KINDS if kind.name in beliefs]
 

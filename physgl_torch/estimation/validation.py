@@ -14,13 +14,13 @@ from physgl_torch.estimation.measurements.covariance import Covariance
 from physgl_torch.estimation.measurements.likelihood import Likelihood
 from physgl_torch.estimation.measurements.voltage import free_directions, likelihood_of
 from physgl_torch.estimation.parameters.line_errors import LineTable
-from physgl_torch.estimation.problem import Context, Fit, Problem
+from physgl_torch.estimation.problem import LEAST_STEPS, Context, Fit, Problem
 from physgl_torch.estimation.sampling import some_steps
 from physgl_torch.flow.device import tensor
 from physgl_torch.readings.aligned import Readings
 from physgl_torch.results.verdict import Evidence
 
-LEAST_DAYS, LEAST_STEPS = 3, 48
+LEAST_DAYS = 3
 _STEADY = 0.01  # a load that varies by less than this share of its size does not vary
 _SAMPLES = 3000  # tested readings that are kept, for the report
 _DRIFT_STEPS = 256

@@ -20,6 +20,8 @@ from physgl_torch.results.findings import Finding, Picture
 
 _SHOWN, _SAMPLE = 96, 480  # steps in a picture; and from all over the period, for effects and days
 _HIGH_LOAD = 2.0  # standard deviations
+_TOUCHED = 0.1  # of the largest effect
+_PERSISTENCE = 10  # steps that count as one
 _METER_FAULTS = {
     "stuck": ("repeats its readings", "Inspect or replace the meter."),
     "reversed": ("power with the wrong sign", "Check the meter's wiring and its current transformers."),
@@ -102,7 +104,7 @@ class WorkList:
                 if not len(meters):
                     continue
                 meter = meters[effects[meters].argmax()]
-                touched = meters[effects[meters] >= 0.1 * effects[meter]]
+                touched = meters[effects[meters] >= _TOUCHED * effects[meter]]
                 picture = (
                     self._daily(touched, without, applied, span) if span else self._series(meter, without, applied)
                 )
@@ -153,11 +155,18 @@ def _effects(before: _Volts, after: _Volts) -> np.ndarray:
 def _probability(
     hypothesis: Hypothesis, before: np.ndarray, after: np.ndarray, steps: np.ndarray, span: tuple[int, int] | None
 ) -> float:
-    """From its prior odds and its meters' errors, with the meters taken as one and ten steps as one."""
+    """From its prior odds and its meters' errors, with the meters taken as one."""
     during = (steps >= span[0]) & (steps < span[1]) if span else steps >= 0
     squares = [np.square(np.nan_to_num(each[:, during])).sum() + 1e-300 for each in (before, after)]
     return float(
-        max(expit(during.sum() / 20 * np.log(squares[0] / squares[1]) + hypothesis.support - hypothesis.odds), 0.5)
+        max(
+            expit(
+                during.sum() / (2 * _PERSISTENCE) * np.log(squares[0] / squares[1])
+                + hypothesis.support
+                - hypothesis.odds
+            ),
+            0.5,
+        )
     )
 
 

@@ -13,12 +13,12 @@ from torch import Tensor
 from physgl_torch.feeder.graph import bus_tree
 from physgl_torch.feeder.network import Feeder
 from physgl_torch.flow.blocks import Blocks
+from physgl_torch.flow.clusters import LARGEST_BLOCK, Clusters
 from physgl_torch.flow.device import tensor
 from physgl_torch.flow.pairs import Pairs, Rows
 from physgl_torch.flow.terminals import conductor_nodes, fixed_stamps, series_stamps
 from physgl_torch.flow.windings import transformer_nodes
 
-LARGEST_BLOCK = 128  # MKL's batched factorisation fails on larger matrices once the thread count has been set
 _HUB_NODES_PER_AREA = 9
 _MOST_DENSE = 160  # pairs
 _Size = tuple[int, int, int]  # of a subtree: its nodes, ports and hub nodes
@@ -40,6 +40,7 @@ class Areas:
     interior: int
     hub_nodes: int  # the source's three come first
     hub_of: Tensor  # (areas, hub slots) hub node; `hub_nodes` in the padding
+    clusters: Clusters | None  # of a large hub
     y_fixed: Tensor  # (areas, nodes, nodes)
     stamp_target: Tensor  # (stamps,) into the flattened y_fixed
     stamp_source: Tensor  # (stamps,) into the flattened line admittances
@@ -97,6 +98,7 @@ class Areas:
             interior=places.interior,
             hub_nodes=places.hub_nodes,
             hub_of=tensor(places.hub_of),
+            clusters=Clusters.of(places.hub_of, places.hub_nodes),
             y_fixed=tensor(y_fixed),
             stamp_target=tensor(places.find(area, row) * size + places.find(area, col) % size),
             stamp_source=tensor(source),

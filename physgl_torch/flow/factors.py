@@ -15,15 +15,9 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from physgl_torch.flow.areas import LARGEST_BLOCK, Areas, Slots
-from physgl_torch.flow.hub import Hub
-
-
-def invert(matrices: Tensor) -> Tensor:
-    """Inverses of (batch, n, n) matrices. A singular one gives NaN, which the iteration then reports."""
-    if matrices.shape[-1] <= LARGEST_BLOCK:
-        return torch.linalg.inv_ex(matrices.mT).inverse.mT  # LAPACK's own order, so that nothing is transposed
-    return torch.stack([torch.linalg.inv_ex(matrix.mT).inverse.mT for matrix in matrices])
+from physgl_torch.flow.areas import Areas, Slots
+from physgl_torch.flow.clusters import ClusterInverse, invert
+from physgl_torch.flow.hub import Hub, Moved
 
 
 def across(node_rows: Tensor, high: Tensor, low: Tensor) -> Tensor:
@@ -61,20 +55,23 @@ class Factors:
         outward, inward = -(inner @ y[..., :n, n:-1]), -(y[..., n:-1, :n] @ inner)
 
         source = torch.eye(hub + 1, 3, dtype=y.dtype, device=y.device).expand(runs, -1, -1)
-        hub_z, hub_gain = y.new_zeros(runs, hub + 1, hub + 1), source
+        schur = y.new_zeros(runs, hub + 1, hub + 1)
+        hub_z: Tensor | ClusterInverse = schur
         if hub > 3:
             blocks = y[..., n:-1, n:-1] + y[..., n:-1, :n] @ outward
             target = (areas.hub_of[:, :, None] * (hub + 1) + areas.hub_of[:, None, :]).flatten()
-            schur = torch.zeros_like(hub_z).flatten(1).index_add_(1, target, blocks.flatten(1)).view_as(hub_z)
-            hub_z[:, 3:-1, 3:-1] = invert(schur[:, 3:-1, 3:-1])
-            hub_gain = source - hub_z @ schur[:, :, :3]
+            schur.flatten(1).index_add_(1, target, blocks.flatten(1))
+            if areas.clusters is None:
+                hub_z = pad(invert(schur[:, 3:-1, 3:-1]), (3, 1, 3, 1))
+            else:
+                hub_z = ClusterInverse.of(areas.clusters, schur)
 
         same = torch.eye(slots + 1, slots, dtype=y.dtype, device=y.device).expand(*y.shape[:2], -1, -1)
         return cls(
             inner=pad(inner, (0, slots + 1, 0, slots + 1)),
             outward=torch.cat([outward, same], -2),
             inward=torch.cat([inward, same.mT], -1),
-            hub=Hub(hub_z, hub_gain),
+            hub=Hub(hub_z, source - hub_z @ schur[:, :, :3]),
         )
 
     def hub_at(self, areas: Areas, positions: Tensor | None) -> Hub:
@@ -87,6 +84,8 @@ class Factors:
         target = (place[:, :, None] * size + place[:, None]).flatten()
         change = blocks.new_zeros(*blocks.shape[:2], size * size).index_add_(2, target, blocks.flatten(2))
         change = change.unflatten(2, (size, size))
-        loop = change @ self.hub.z[:, None, nodes[:, None], nodes]
+        unit = (torch.arange(areas.hub_nodes + 1, device=nodes.device)[:, None] == nodes).to(change.dtype)
+        columns, rows = (z @ unit.expand(len(change), -1, -1) for z in (self.hub.z, self.hub.z.mT))
+        loop = change @ columns[:, None, nodes]
         loop.diagonal(dim1=-2, dim2=-1).add_(1)
-        return replace(self.hub, nodes=nodes, q=invert(loop.flatten(0, 1)).view_as(loop) @ change)
+        return replace(self.hub, moved=Moved(nodes, invert(loop.flatten(0, 1)).view_as(loop) @ change, columns, rows))

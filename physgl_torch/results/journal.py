@@ -15,13 +15,13 @@ from typing import Any
 
 import numpy as np
 import torch
-from tqdm import tqdm
 
 from physgl_torch.errors import InputError
 from physgl_torch.feeder.network import Feeder
 from physgl_torch.flow.device import tensor
 from physgl_torch.flow.labels import labelled
 from physgl_torch.flow.model import TRANSFORMER_PARAMETERS
+from physgl_torch.results.progress import ProgressLine
 from physgl_torch.results.result import Result
 
 FORMAT_VERSION = 2
@@ -72,7 +72,7 @@ class Journal:
         self._header: dict[str, Any] = {}
         self._states: dict[str, dict[str, Any]] = {}
         self._restored: dict[str, dict[str, Any]] = {}
-        self._bars: list[tqdm] = []
+        self._line, self._heading = ProgressLine(), ""
         self._written = [time.monotonic()]
         self._lock, self._ended = threading.Lock(), threading.Event()
 
@@ -102,12 +102,18 @@ class Journal:
         log.debug("%s %d: loss %.6g", stage, iteration, loss)
         if self._ended.is_set():
             raise CancelledError  # the run was interrupted, and this is a partition that is still at work
-        if self.progress:
-            with self._lock:
-                if not self._bars:
-                    self._bars.append(tqdm(bar_format="{desc} [{elapsed}]", leave=False, delay=1, mininterval=0.5))
-                self._bars[0].set_description_str(f"{stage} {iteration}: loss {loss:.5g}", refresh=False)
-                self._bars[0].update()
+        self.stage(f"{stage} {iteration}: loss {loss:.5g}")
+
+    def stage(self, heading: str) -> None:
+        """Show what the run has come to."""
+        self._heading = heading
+        if self.progress and not self._ended.is_set():
+            self._line.show(heading)
+
+    def task(self, text: str) -> None:
+        """Show what it is doing within that."""
+        if self.progress and not self._ended.is_set():
+            self._line.show(f"{self._heading}; {text}")
 
     def restored(self, key: str) -> dict[str, Any] | None:
         """The state that the interrupted run kept under this key, on the CPU."""
@@ -125,8 +131,7 @@ class Journal:
     def end(self) -> None:
         """Clear the progress line."""
         self._ended.set()
-        while self._bars:
-            self._bars.pop().close()
+        self._line.close()
 
     def _write(self, path: Path) -> None:
         states = io.BytesIO()

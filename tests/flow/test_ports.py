@@ -9,7 +9,7 @@ from circuits import estate, town, varying_loads
 from torch.utils._python_dispatch import TorchDispatchMode
 
 from physgl_torch import ConvergenceError, PowerFlowGNN, read_feeder
-from physgl_torch.flow import ports
+from physgl_torch.flow import clusters, ports
 from physgl_torch.flow.blocks import BlockTransfer
 from physgl_torch.flow.network_transition import NetworkTransition
 from physgl_torch.flow.pairs import Pairs
@@ -54,6 +54,13 @@ def assert_within(found, expected, tolerance):
 def exact(city):
     """Too small to be refined, so all in double precision."""
     return solved(city, 1e-13, TAPS, 2)
+
+
+def test_a_hub_in_clusters_gives_the_voltages_and_gradients_of_a_dense_one(city, exact, monkeypatch):
+    monkeypatch.setattr(clusters, "_MOST_DENSE", 0)
+    monkeypatch.setattr(clusters, "_CLUSTER_NODES", 6)
+    assert len(NetworkTransition().layout(city).clusters.inner) > 2
+    assert_within(solved(city, 1e-13, TAPS, 2), exact, 1e-9)
 
 
 @pytest.mark.parametrize("tolerance", [1e-4, 1e-6, 1e-9])

@@ -22,7 +22,7 @@ from physgl_torch.estimation.measurements.likelihood import Likelihood
 from physgl_torch.estimation.measurements.temperature import warming
 from physgl_torch.estimation.measurements.voltage import Level, likelihood_of, residuals, with_routine
 
-_CHANCE = 4.0  # standard errors; see `_askew`
+_CHANCE = 4.0  # standard errors; see `_leakage`
 _LEVEL_ERROR = 0.1  # the share of a mean residual that a step at the mean load misses; it counts as noise
 
 
@@ -37,16 +37,16 @@ class Misfit:
         return Misfit(self.variation + other.variation, self.level + other.level)
 
 
-def _askew(hessian: Arrow, gradient: Tensor, foreseen: Tensor) -> Tensor:
+def _leakage(hessian: Arrow, gradient: Tensor, predicted: Tensor) -> Tensor:
     """The part of a gradient that this Hessian would turn into a false step.
 
-    Its Jacobian is a few percent off, and would give the gradient `foreseen`. The rest d is harmless where the readings
-    are strong. In a weak combination it is a strong one's misfit seen askew, which has no curvature to hold it, and
-    would pass for a gross error. So λ (H + λ)⁻¹ d is left out, with λ so large that what stays is within chance.
+    Its Jacobian is a few percent off, and would give the gradient `predicted`. The rest d is harmless where the
+    readings are strong. In a weak combination it is a strong one's misfit leaking through, with nothing to hold it,
+    and would pass for a gross error. So λ (H + λ)⁻¹ d is left out, with λ so large that what stays is within chance.
     """
-    weighted = foreseen / (1 + hessian.diagonal()[..., None])
-    along = (weighted * gradient).sum(1, keepdim=True) / (weighted * foreseen).sum(1, keepdim=True).clamp(min=1e-300)
-    rest = gradient - along * foreseen
+    weighted = predicted / (1 + hessian.diagonal()[..., None])
+    along = (weighted * gradient).sum(1, keepdim=True) / (weighted * predicted).sum(1, keepdim=True).clamp(min=1e-300)
+    rest = gradient - along * predicted
     damping = 1 + pad(rest / _CHANCE, (0, 0, 0, 1)).square().amax(1)
     return damping[..., None] * Cholesky(hessian.plus_diagonal(damping.expand(rest.shape[:2]))).solve(rest)
 
@@ -73,24 +73,25 @@ class Objective:
             gradient, first = (torch.where(hessian.is_steady[..., None], at_mean, each) for each in (gradient, first))
         of_level = -hessian.level.gradient(batch.meters.spread(self._force)[..., None])
         whole = hessian.with_level(batch.meters.spread(self.level_weight(variances.variance)))
-        self._askew = _askew(whole, first, hessian.gradient + of_level)
-        self.gradient = gradient - self._askew - of_level
+        self._leakage = _leakage(whole, first, hessian.gradient + of_level)
+        self.gradient = gradient - self._leakage - of_level
         self._information = whole.diagonal()
 
     def gradient_beside(self, whole: Arrow) -> Tensor:
         """`gradient`, to go with a Hessian in which the levels have other weights.
 
         For a steady value it is what the Hessian's Jacobian misses of the level's gradient, and so follows the weights.
-        Otherwise it would push on a ratio whose meters had lost their say. The part that `_askew` took out does not
+        Otherwise it would push on a ratio whose meters had lost their say. The part that `_leakage` took out does not
         rise with them, as its counterpart in the other values stays as it is.
         """
         follows = self.hessian.is_steady & (self._information > 0)
         times = torch.where(follows, whole.diagonal() / self._information, 1.0)[..., None]
-        return self.gradient * times + self._askew * (times - 1).clamp(min=0)
+        return self.gradient * times + self._leakage * (times - 1).clamp(min=0)
 
     def _expand(self, chunk: Chunk, variances: Variances, most: int | None) -> tuple[Misfit, Tensor, Tensor]:
         """One chunk's misfit, gradient and sum of squares. The first settles the noise and the Hessian for all."""
         batch, leaf = self.batch, self.values.detach().requires_grad_()
+        batch.context.journal.task(f"gradient and Hessian, chunk {len(self.likelihoods) + 1} of {len(self.chunks)}")
         with torch.enable_grad():
             modelled = batch.modelled(leaf, chunk.steps)
             residual = self._residuals(chunk, leaf, modelled)

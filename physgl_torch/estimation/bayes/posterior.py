@@ -18,7 +18,7 @@ from physgl_torch.estimation.bayes.variances import Cavity, Variances
 _RIGID = 1e-7  # the variance of a coordinate that no item's own errors move
 _LARGEST_FACTOR = 1.0  # the most that the logarithm of a value changes before the values are linearised again
 _NEWTON_STEPS = 3
-# Where a value has shrunk much, its logarithm has more curvature than the linearisation knows, and whole steps swing.
+# Where a value has shrunk much, its logarithm bends more than the linearisation knows, and whole steps oscillate.
 _WHOLE_STEPS, _RELAXED = 3, 0.5
 
 
@@ -80,15 +80,15 @@ class Posterior:
         del matrix
 
         shared = self.by_code(self.slice.gain, pooled=True)
-        pulled, self.shared = directions.flat(self.precision @ shared), directions.flat(shared)
-        solved = self.factor.solve(torch.cat([-gradient, pulled], 2))
+        coupling, self.shared = directions.flat(self.precision @ shared), directions.flat(shared)
+        solved = self.factor.solve(torch.cat([-gradient, coupling], 2))
         self.follows = solved[..., 1:]  # how y follows c
-        inner = pulled.mT @ (self.shared - self.follows)
+        inner = coupling.mT @ (self.shared - self.follows)
         inner.diagonal(dim1=1, dim2=2).add_(1)
         self.code_covariance = torch.cholesky_inverse(torch.linalg.cholesky(inner))
-        self.codes = self.code_covariance @ (pulled.mT @ solved[..., :1])
+        self.codes = self.code_covariance @ (coupling.mT @ solved[..., :1])
         self.step = centre + solved[..., :1] + self.follows @ self.codes  # y, (runs, slots, 1)
-        self.pull = self.precision @ directions.grouped(self.step - centre - self.shared @ self.codes)  # P⁻¹ e
+        self.multiplier = self.precision @ directions.grouped(self.step - centre - self.shared @ self.codes)  # P⁻¹ e
 
     def _group_precision(self, gain: Tensor) -> Tensor:
         """P⁻¹, with zeros for the directions that a run does not keep."""
@@ -117,7 +117,7 @@ class Posterior:
     @cached_property
     def _force(self) -> Tensor:
         """(runs, errors) the posterior's mean less the prior's, over the prior's variance."""
-        own = (self.pull[:, self.directions.groups.member] * self.slice.gain).sum(2)
+        own = (self.multiplier[:, self.directions.groups.member] * self.slice.gain).sum(2)
         gains = self.weight * (self.level - self.objective.hessian.level.moves(self.step))[..., 0]
         return self._flat(own, self.codes[..., 0] * self.variance[:, self.prior.shared].rsqrt(), gains, power=0.5)
 
@@ -139,8 +139,8 @@ class Posterior:
         theta, wanted, directions = self.next_theta(), self.directions.grouped(self.step), self.directions
         for _ in range(_NEWTON_STEPS):
             at = Slice.at(self.objective, theta)
-            pull = (self._group_precision(at.gain) @ (wanted - at.coordinates))[:, directions.groups.member]
-            change = (pull * at.gain * self.own_variance).sum(2).flatten(1)
+            multiplier = (self._group_precision(at.gain) @ (wanted - at.coordinates))[:, directions.groups.member]
+            change = (multiplier * at.gain * self.own_variance).sum(2).flatten(1)
             theta = self._towards(theta, torch.nn.functional.pad(change, (0, theta.shape[1] - change.shape[1])))
         return theta
 
@@ -208,7 +208,8 @@ def learnt(objective: Objective, variances: Variances, theta: Tensor) -> Posteri
     """Update the variances and the posterior in turn, for as long as that is cheap and changes anything."""
     posterior, going = Posterior(objective, variances, theta), torch.ones_like(theta[:, 0], dtype=torch.bool)
     updates = _UPDATE_WORK / len(objective.hessian.directions.groups.items)
-    for update in range(int(min(max(updates, _LEAST_UPDATES), _MOST_UPDATES))):
+    for update in range(most := int(min(max(updates, _LEAST_UPDATES), _MOST_UPDATES))):
+        objective.batch.context.journal.task(f"learning the prior, update {update + 1} of at most {most}")
         before, step, determined = variances, posterior.step, posterior.determined
         variances = before.learn(posterior.cavity).where(going, before)
         theta = torch.where(going[:, None], posterior.next_theta(1.0 if update < _WHOLE_STEPS else _RELAXED), theta)

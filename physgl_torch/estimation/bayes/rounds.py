@@ -56,6 +56,7 @@ class Rounds:
             active = [run for run in active if run.training] or active
             for run in active:
                 context.journal.keep(run.key, run.state)
+            context.journal.stage(f"round {len(active[0].history) + 1}, on {active[0].stage}")
             for some, batch in batches.of([run for run in active if run.unreviewed]):
                 values = batch.stack.values(gather(some, batch)[0])[0]
                 for run, problem in zip(some, review(batch, values, again=bool(some[0].history)), strict=True):
@@ -66,13 +67,15 @@ class Rounds:
 
     def _round(self, runs: list[Run], batch: Batch) -> None:
         theta, objective = self._expanded(runs, batch)
-        stage = "training days" if runs[0].training else "all days"
+        stage, journal = runs[0].stage, batch.context.journal
         for run, loss in zip(runs, objective.mean_square.tolist(), strict=True):
             run.history.append((stage, len(run.history), loss))
-        batch.context.journal.note(*runs[0].history[-1])
+        journal.note(*runs[0].history[-1])
+        journal.stage(f"round {len(runs[0].history)}, on {stage}: voltage error {runs[0].history[-1][2] ** 0.5:.3%}")
 
         variances, far = gather(runs, batch)[1], tensor([run.unreviewed for run in runs], batch.device)
         posterior = learnt(objective, variances.undecided().where(far, variances), theta)
+        journal.task("trying the step")
         theta, distance = self.move(posterior, theta)
         scatter(runs, theta, posterior.variances)
         values, ended = batch.stack.values(theta)[0], {}

@@ -33,6 +33,11 @@ class Run:
         """Whether the held-out days are still kept back."""
         return bool(self.problem.held_out.any()) and not self.tested
 
+    @property
+    def stage(self) -> str:
+        """As history.csv has it."""
+        return "training days" if self.training else "all days"
+
     def state(self) -> dict[str, Any]:
         """Tensors and plain values."""
         return {

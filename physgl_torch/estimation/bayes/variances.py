@@ -14,9 +14,12 @@ from torch import Tensor
 from physgl_torch.estimation.parameters.stack import ErrorTables
 from physgl_torch.flow.device import tensor
 
-_PULL = 0.3  # the precision of a scale's logarithm around its start
+_SCALE_PRECISION = 0.3  # the precision of a scale's logarithm around its start
 _INERTIA = 0.5  # in errors; it leaves the fixed point alone, and slows scales that the readings hardly touch
 _SHARE_WEIGHT = 5.0  # the starting share of gross errors counts as this many errors
+_MOST_SHARE = 0.99
+_GENEROUS = 0.2  # of its start: the least that a scale counts for when directions are chosen
+_SILENT_UPDATES = 50
 _DAMPING = 0.5  # of a variance's logarithm, as neighbours compete for one misfit
 
 
@@ -101,11 +104,11 @@ class Variances:
             components.total(components.scale_of, self.scale, (1 - is_gross) * each) + _INERTIA
             for each in ((usual * force).square() / self._core, usual * precision)
         )
-        pull = _PULL * (self.scale / components.start).log()
-        scale = self.scale * ((squares - pull.clamp(max=0)) / (determined + pull.clamp(min=0))).sqrt()
+        of_prior = _SCALE_PRECISION * (self.scale / components.start).log()
+        scale = self.scale * ((squares - of_prior.clamp(max=0)) / (determined + of_prior.clamp(min=0))).sqrt()
         seen = gross * precision  # whether a gross error would show
         found, looked = (components.total(component, self.share, each) for each in (is_gross * seen, seen))
-        share = ((found + _SHARE_WEIGHT * components.share) / (looked + _SHARE_WEIGHT)).clamp(max=0.99)
+        share = ((found + _SHARE_WEIGHT * components.share) / (looked + _SHARE_WEIGHT)).clamp(max=_MOST_SHARE)
         excess = self._excess(usual, gross, is_gross)
         return Variances(
             components,
@@ -132,7 +135,11 @@ class Variances:
     def generous(self) -> "Variances":
         """For choosing directions: an error that has shrunk must be able to return."""
         start = Variances.start(self.components.prior)
-        return replace(self, scale=self.scale.maximum(start.scale / 5), excess=self.excess.maximum(start.excess / 5))
+        return replace(
+            self,
+            scale=self.scale.maximum(_GENEROUS * start.scale),
+            excess=self.excess.maximum(_GENEROUS * start.excess),
+        )
 
     def undecided(self) -> "Variances":
         """With every error as likely to be gross as the next. Of two that could explain a misfit, one would stay."""
@@ -154,6 +161,6 @@ class Variances:
 def without_readings(prior: ErrorTables) -> Tensor:
     """(runs, errors) what the records alone say of their errors."""
     variances, silence = Variances.start(prior), Cavity(*[torch.zeros_like(prior.hint)] * 2)
-    for _ in range(50):
+    for _ in range(_SILENT_UPDATES):
         variances = variances.learn(silence)
     return variances.mean

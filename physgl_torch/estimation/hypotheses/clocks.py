@@ -9,7 +9,7 @@ import torch
 
 from physgl_torch.estimation.hypotheses.hypothesis import SPIKE, Claim, Evidence, Hypothesis
 from physgl_torch.estimation.hypotheses.regression import unexplained
-from physgl_torch.estimation.problem import Problem
+from physgl_torch.estimation.problem import LEAST_STEPS, Problem
 from physgl_torch.estimation.sampling import some_steps
 from physgl_torch.flow.device import tensor
 
@@ -56,7 +56,9 @@ class Clock(Hypothesis):
             target = target.masked_fill((target - target.nanmean(2, keepdim=True)).abs() > SPIKE, torch.nan)
             design = torch.cat([torch.stack([p, q, *powers], -1), source], -1)
             count = target.isfinite().sum(2)
-            left.append(torch.where(count > 48, unexplained(design, target[..., None])[0][..., 0] / count, torch.inf))
+            left.append(
+                torch.where(count > LEAST_STEPS, unexplained(design, target[..., None])[0][..., 0] / count, torch.inf)
+            )
         ratio, best = (torch.stack(left, 2) / left[0][..., None]).nan_to_num(1.0).min(2)
         clear = (ratio < _BETTER) & (-count / 2 * ratio.log() > _EVIDENCE)
         found = []

@@ -19,7 +19,11 @@ from physgl_torch.flow.device import tensor
 _WHOLE = 0.55  # how closely estimates must gather at whole numbers: 1 is exactly, 0 is not at all
 _RARE = 0.02  # fewer steps than this off the usual position are noise, unless the estimates are sharp
 _SHARP = 0.85
-_STILL, _ROAMING, _LOOSE = 0.4, 1.0, 30.0  # standard deviations of a position
+_HELD, _STILL, _ROAMING, _LOOSE = 0.01, 0.4, 1.0, 30.0  # standard deviations of a position
+_BEYOND = 0.75  # of its range: no control that stays within it scatters more
+_ALL_DAY = 0.9  # of a day's steps
+_SLOPES, _SLOPE_COST = np.linspace(-3, 3, 121), 0.01  # positions for a standard deviation of load; and what each costs
+_SAMPLE = 512  # steps
 _NO_MOVE = 0.5  # of a step: a smaller one rounds to none
 _DEAD = 0.6  # of a step
 _CLEAR = 0.02  # the variance of an estimate that rounds without doubt
@@ -70,7 +74,11 @@ class Positions(Hypothesis):
             return None
         away = np.bincount(day, positions != control.start) / np.bincount(day).clip(1)
         # One that switches by itself does so within days. One that has failed changes once, if at all.
-        if (away > 0.9).sum() < 2 or (np.abs(away - 0.5) < 0.4).sum() > 1 or np.diff(away > 0.5).sum() > 1:
+        if (
+            (away > _ALL_DAY).sum() < 2
+            or (np.maximum(away, 1 - away) < _ALL_DAY).sum() > 1
+            or np.diff(away > 0.5).sum() > 1
+        ):
             return None
         steps = np.flatnonzero(away[day] > 0.5)
         return int(np.median(positions[steps])), int(steps[0]), int(steps[-1]) + 1
@@ -131,7 +139,7 @@ def _in(evidence: Evidence, parts: Iterable[Residuals]) -> tuple[Tensor, Tensor]
         blur = torch.linalg.inv(white.mT @ white + torch.diag_embed(loose**-2)).diagonal(dim1=1, dim2=2)
         # A control that stands still must not blur the estimates of its neighbours, so it is held near where it is.
         spread = (_most_likely(white, others, loose, values).square().mean(2) - blur).clamp(min=0).sqrt()
-        spread = torch.where((spread**2 > blur) | (automatic & (blur < _CLEAR)), loose, spread + 0.01)
+        spread = torch.where((spread**2 > blur) | (automatic & (blur < _CLEAR)), loose, spread + _HELD)
         moves[..., part.chunk.steps] = _most_likely(white, others, spread, values)
         if len(first) == 1:
             held = torch.where(spread == loose, 1.0, 1e-3).to(spread.dtype)
@@ -182,10 +190,10 @@ def _rounded(
 def _detrended(estimate: np.ndarray, load: np.ndarray) -> np.ndarray:
     """Wrong impedances upstream add a share of the load: take out the share that leaves whole numbers."""
     load = (load - load.mean()) / (load.std() or 1.0)
-    slopes = np.linspace(-3, 3, 121)
-    sample = some_steps(len(load), 512)
+    slopes = _SLOPES
+    sample = some_steps(len(load), _SAMPLE)
     wholeness = np.abs(np.exp(2j * np.pi * (estimate[sample] - slopes[:, None] * load[sample])).mean(1))
-    return estimate - slopes[np.argmax(wholeness - 0.01 * np.abs(slopes))] * load
+    return estimate - slopes[np.argmax(wholeness - _SLOPE_COST * np.abs(slopes))] * load
 
 
 def _round(control: Control, estimate: np.ndarray, level: float) -> tuple[np.ndarray | int, bool]:
@@ -193,7 +201,7 @@ def _round(control: Control, estimate: np.ndarray, level: float) -> tuple[np.nda
     phasor = np.exp(2j * np.pi * estimate).mean()
     if abs(phasor) < _WHOLE:
         # Estimates that scatter little, or far more than the control can move, say that it matters no more than noise.
-        return control.start, not _STILL < estimate.std() < 0.75 * (control.highest - control.lowest)
+        return control.start, not _STILL < estimate.std() < _BEYOND * (control.highest - control.lowest)
     moves = np.round(estimate - np.angle(phasor) / (2 * np.pi)).astype(int)
     unusual = 1 - np.bincount(moves - moves.min()).max() / len(moves)
     if unusual <= (_RARE if abs(phasor) < _SHARP else 2 / len(moves)):

@@ -17,6 +17,8 @@ _NOISY = 2.0  # times the usual meter's error, from which an area is looked into
 _NEAR = 0.25  # a load is near a meter if it moves it by this share of what its own load does
 _OWN = 0.15  # the least share of a load's pattern, in squares, that those with no meter cannot make
 _CLEAR = 6.0  # standard errors
+_IDLE = 0.05  # the share of the time for which a hidden load is taken to draw nothing
+_LEAST = 0.2  # its standard deviation, in those of the metered power
 _ONE_SIDED = 0.7  # the least mean of a hidden power, in its standard deviations
 
 
@@ -80,7 +82,7 @@ class HiddenLoad(Hypothesis):
         if beside or not explained[best] or not problem.feeder.loads[own[best]].is_customer:
             return []
         hidden, mean = patterns[:, best] @ left / size[best], patterns[:, best] @ level / size[best]
-        kw = float(-np.quantile(hidden, 0.05))
+        kw = float(-np.quantile(hidden, _IDLE))
         drawn = mean > _ONE_SIDED * hidden.std()
         if problem.head is not None:
             excess = beyond_meters(problem, evidence.sample.chunk.steps)
@@ -89,7 +91,7 @@ class HiddenLoad(Hypothesis):
             # The head decides where it can. Large loads with no meter may blind it.
             drawn = slope > 0.5 - 2 * error and (drawn or (slope > _CLEAR * error and mean > 0))
         noise = np.square(left).sum() - explained[best]
-        if not drawn or explained[best] < noise / 2 or hidden.std() < 0.2 * problem.p_kw[:, own[best]].std():
+        if not drawn or explained[best] < noise / 2 or hidden.std() < _LEAST * problem.p_kw[:, own[best]].std():
             return []
         return [cls(int(own[best]), round(max(kw, float(mean)), 2), support=_CLEAR**2 / 2)]
 

@@ -20,6 +20,7 @@ from physgl_torch.estimation.sampling import median
 from physgl_torch.flow.device import tensor
 
 SPIKE = 0.035  # per unit; a smaller outlier may be what a fault looks like
+_FITTED = 0.05  # of a record
 SAMPLE_STEPS = 768  # enough to tell the phases, and the outliers that would hide them
 
 
@@ -68,7 +69,7 @@ class Evidence:
     @cached_property
     def is_fitted(self) -> bool:
         """Whether any value has left its record."""
-        return bool(((self.values - self.batch.stack.record).abs() > 0.05 * self.batch.stack.record.abs()).any())
+        return bool(((self.values - self.batch.stack.record).abs() > _FITTED * self.batch.stack.record.abs()).any())
 
     @cached_property
     def series(self) -> dict[str, Tensor]:

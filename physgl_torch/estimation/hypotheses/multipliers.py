@@ -9,7 +9,7 @@ import numpy as np
 from physgl_torch.estimation.hypotheses.clocks import load_name
 from physgl_torch.estimation.hypotheses.hypothesis import SAMPLE_STEPS, Claim, Evidence, Hypothesis
 from physgl_torch.estimation.measurements.head import unmetered_power
-from physgl_torch.estimation.problem import Problem
+from physgl_torch.estimation.problem import LEAST_STEPS, Problem
 from physgl_torch.estimation.sampling import some_steps
 
 _LARGE = 1.3  # the least factor, either way
@@ -134,7 +134,7 @@ def _own_factor(evidence: Evidence, run: int, load: int) -> float:
     read, source = np.isfinite(residual), evidence.source(evidence.sample.chunk.steps)[run, 0].cpu().numpy()
     total = evidence.batch.problems[run].p_kw[evidence.sample.chunk.steps].sum(1) - p
     design = np.column_stack([p, total, source, np.ones_like(p)])[read]
-    if read.sum() < 48:
+    if read.sum() < LEAST_STEPS:
         return 1e-9
     slopes = np.linalg.lstsq(design, np.column_stack([residual, modelled])[read])[0][0]
     return max(1 + slopes[0] / slopes[1], 1e-9) if slopes[1] else 1e-9

@@ -33,6 +33,7 @@ def _sweep(evidence: Evidence, kinds: Sequence[type[Hypothesis]], later: Sequenc
     problems, waiting = list(batch.problems), set(range(len(batch.problems)))
     for number, kind in enumerate(kinds):
         changed = []
+        batch.context.journal.task(f"looking for faults, kind {KINDS.index(kind) + 1} of {len(KINDS)}")
         for run, proposed in enumerate(kind.screen(evidence) if waiting else ()):
             # An edit that hides its own readings from the fit can no longer be screened, and stays.
             held = kind.held(problems[run])

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from physgl_torch.estimation.topology import Topology
+from physgl_torch.estimation.topology import topology_of
 from physgl_torch.feeder.graph import buses_of
 from physgl_torch.feeder.network import Feeder
 from physgl_torch.flow.windings import transformer_nodes
@@ -15,7 +15,7 @@ class Services:
     """Arrays go by load, with −1 for none, or by transformer."""
 
     def __init__(self, feeder: Feeder) -> None:
-        topology, self.parts = Topology(feeder), transformer_nodes(feeder)[0]
+        topology, self.parts = topology_of(feeder), transformer_nodes(feeder)[0]
         secondary, number = topology.far_bus[self.parts], {part: k for k, part in enumerate(self.parts.tolist())}
         at_bus = np.split(np.argsort(feeder.node_bus, kind="stable"), np.bincount(feeder.node_bus).cumsum())
         self.nodes = [at_bus[bus] for bus in secondary]  # of each secondary

@@ -13,7 +13,7 @@ from physgl_torch.estimation.hypotheses.hypothesis import Claim, Evidence, Hypot
 from physgl_torch.estimation.hypotheses.regression import best_span
 from physgl_torch.estimation.hypotheses.trial import Trial
 from physgl_torch.estimation.problem import Problem
-from physgl_torch.estimation.topology import Topology
+from physgl_torch.estimation.topology import topology_of
 from physgl_torch.feeder.network import Feeder
 from physgl_torch.feeder.syntax import quoted
 from physgl_torch.flow.device import tensor
@@ -35,7 +35,7 @@ def _trials(feeder: Feeder) -> list[list[_Choice]]:
     """
     if not feeder.ties:
         return []
-    topology, lines, found = Topology(feeder), len(feeder.lines), []
+    topology, lines, found = topology_of(feeder), len(feeder.lines), []
     by_name = {element.name: element for element in feeder.elements}
     for number, tie in enumerate(feeder.ties):
         nodes = by_name[tie.name].nodes

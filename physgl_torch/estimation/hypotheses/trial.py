@@ -14,7 +14,7 @@ from physgl_torch.estimation.chunks import sample_chunk
 from physgl_torch.estimation.hypotheses.hypothesis import SAMPLE_STEPS, Evidence, Hypothesis, edited
 from physgl_torch.estimation.hypotheses.regression import CLEAR_OVER_DAYS, best_span, partial_spans, remainder
 from physgl_torch.estimation.measurements.likelihood import fit_likelihood
-from physgl_torch.estimation.sampling import median
+from physgl_torch.estimation.sampling import STD_PER_MAD, median
 from physgl_torch.flow.device import tensor
 
 _TAILS = 4.0  # degrees of freedom of Student's t for the meters' mean errors, of which wrong values leave a few large
@@ -139,5 +139,5 @@ def _level_cost(residual: Tensor) -> float:
     means = residual.nanmean(1)
     means = means[means.isfinite()]
     means = means - median(means)
-    scale = (1.4826 * median(means.abs())).clamp(min=_LEAST_LEVEL)
+    scale = (STD_PER_MAD * median(means.abs())).clamp(min=_LEAST_LEVEL)
     return float((scale.log() + (_TAILS + 1) / 2 * ((means / scale).square() / _TAILS).log1p()).sum())

@@ -7,14 +7,14 @@ import torch
 
 from physgl_torch.estimation.chunks import stretches
 from physgl_torch.estimation.measurements.head import modelled_head_kva
-from physgl_torch.estimation.problem import Problem
+from physgl_torch.estimation.problem import LEAST_STEPS, Problem
 from physgl_torch.feeder.upstream import head_shares
 from physgl_torch.flow.model import PowerFlowGNN
 from physgl_torch.flow.network_transition import NetworkTransition
 
 _HEAD_ERROR = 0.01  # of the instruments at the head, as a share of the mean power
 _TAN_PHI = 0.2  # the most that the mean tan φ of the guesses is taken to be off
-_LEAST_STEPS = 48
+_MOST_TAN_PHI = 0.5  # that the head may add to the guesses for meters with no Q
 _UNEQUAL = 0.3  # how far one phase of a polyphase load is from its third
 _PASSES = 2  # the second is for the losses that the first has changed
 _SEEN = 1e-3  # the least share of a phase in those loads, below which the head says nothing of them
@@ -49,7 +49,7 @@ def head_gives_power_factor(problem: Problem) -> bool:
         return False
     size = np.abs(problem.p_kw).mean(0)
     read = np.isfinite(problem.head.kva.imag).all(1).sum()
-    return bool(read >= _LEAST_STEPS and size[list(problem.loads_without_q)].sum() >= size.sum() / 2)
+    return bool(read >= LEAST_STEPS and size[list(problem.loads_without_q)].sum() >= size.sum() / 2)
 
 
 def _with_common_power_factor(problem: Problem, device: torch.device | str) -> Problem:
@@ -59,7 +59,9 @@ def _with_common_power_factor(problem: Problem, device: torch.device | str) -> P
     excess = (problem.head.kva.sum(1) - modelled_head_kva(problem, model.to(device)).sum(1)).imag
     read, p_kw = np.isfinite(excess), problem.p_kw[:, loads].sum(1)
     q_kvar = problem.q_kvar.copy()
-    q_kvar[:, loads] += np.polyfit(p_kw[read], excess[read], 1)[0].clip(-0.5, 0.5) * problem.p_kw[:, loads]
+    q_kvar[:, loads] += (
+        np.polyfit(p_kw[read], excess[read], 1)[0].clip(-_MOST_TAN_PHI, _MOST_TAN_PHI) * problem.p_kw[:, loads]
+    )
     return replace(problem, q_kvar=q_kvar, base=problem.recorded)
 
 

@@ -5,6 +5,7 @@ import numpy as np
 from physgl_torch.estimation.chunks import stretches
 from physgl_torch.feeder.network import Feeder
 
+_RIDGE = 0.1  # so that a meter with a few readings hardly follows the common pattern
 _MEMORY = 0.7  # how much of a meter's departure from the common pattern lasts one more step
 
 
@@ -31,7 +32,7 @@ def fill_gaps(power: np.ndarray) -> np.ndarray:
     for meter in gappy:
         at = known[:, meter]
         pattern = common - common[at].mean()
-        slope = pattern[at] @ power[at, meter] / (pattern[at] @ pattern[at] + 0.1)
+        slope = pattern[at] @ power[at, meter] / (pattern[at] @ pattern[at] + _RIDGE)
         expected = mean[meter] + slope * pattern
         filled[~at, meter] = (expected + _bridge(power[:, meter] - expected))[~at]
     return filled

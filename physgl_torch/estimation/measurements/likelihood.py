@@ -12,11 +12,12 @@ from torch.nn.functional import normalize
 from physgl_torch.estimation.measurements.covariance import Covariance, by_area, diagonal
 from physgl_torch.estimation.measurements.routine import Routine
 from physgl_torch.estimation.noise import Noise
-from physgl_torch.estimation.sampling import median, seeded_normal, some_steps
+from physgl_torch.estimation.sampling import STD_PER_MAD, median, seeded_normal, some_steps
 from physgl_torch.flow.device import tensor
 
 NOISE_FLOOR = 2e-5  # per unit: no meter is taken to be better than this
 _OUTLIER, _GROSS = 5.0, 8.0  # standard deviations: given the other meters, and without them
+_BAD_STEP = 6.0  # standard deviations above χ²'s mean, from which a whole step counts for less
 _FREE = 1e3  # a free direction's standard deviation, in those of a meter
 _LOAD_MEMORY = 0.8  # typical correlation of a line's current from one step to the next
 _LOAD_CORRELATION = 0.05  # of an error of power with the metered loads, which no length of series averages out
@@ -151,7 +152,7 @@ def _first_look(noise: Noise, residual: Tensor, guide: Tensor | None) -> tuple[_
     rank = order * read.sum(2, keepdim=True) // residual.shape[2] + 1
     sample = residual.gather(2, torch.searchsorted(read.cumsum(2), rank).clamp(max=residual.shape[2] - 1))
     centre = median(sample)
-    std = (1.4826 * median((sample - centre).abs())).nan_to_num().clamp(min=NOISE_FLOOR)
+    std = (STD_PER_MAD * median((sample - centre).abs())).nan_to_num().clamp(min=NOISE_FLOOR)
     values = (residual - centre).nan_to_num_()
     surely = torch.zeros_like(read)
     if guide is not None:  # a wrong impedance shows most in the rare steps of high load
@@ -187,7 +188,7 @@ def _weighted(noise: Noise, likelihood: Likelihood, values: Tensor, read: _Read)
     filled, valid = _revised(noise, likelihood.plain, values, read, likelihood.valid, outliers=True)
     shift = -(values * valid).sum(2, keepdim=True) / valid.sum(2, keepdim=True).clamp(min=1)
     meters, misfit = valid.sum(1, keepdim=True), likelihood.plain.solve(filled).mul_(filled).sum(1, keepdim=True)
-    most = meters + 6 * (2.0 * meters).sqrt().to(misfit.dtype) + 1  # six standard deviations above χ²'s mean
+    most = meters + _BAD_STEP * (2.0 * meters).sqrt().to(misfit.dtype) + 1
     weight = (most / misfit.clamp(min=1e-300)).clamp(max=1).square() if noise.outliers else torch.ones_like(misfit)
     return replace(likelihood, valid=valid, shift=shift, weight=weight)
 

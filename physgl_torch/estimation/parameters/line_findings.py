@@ -105,7 +105,7 @@ def _code_that_fits(
         if kinds == {tuple(kind)} and any(line.code.lower() != code for line in group)
     }
     best = min(misfits, key=misfits.__getitem__, default="")
-    return best if best and misfits[best] < chdtri(2, 0.05) else ""
+    return best if best and misfits[best] < chdtri(2, SIGNIFICANT) else ""
 
 
 def line_findings(layout: LineTable, belief: Belief, topology: Topology) -> list[Finding]:

@@ -26,8 +26,7 @@ _RATIO = Component("ratio", 1e-4, gross=0.03, share=0.05, learn_share=True)
 # Records often give all the same default R. Only those with a meter on their secondary share that error. For others it
 # would trade freely against the code of their service lines, and then the optimum lies far from the posterior mean.
 _DEFAULT_R = Component("transformer_default", 1e-4, gross=0.7, share=0.05)
-# All may have the wrong rated voltage. Only a meter on the primary tells that from an error of the source's instrument,
-# so without one it is left to that.
+# All may have the wrong rated voltage. Without a meter on the primary, that counts as an error of the source's meter.
 _RATED_VOLTS = Component("ratio", 1e-4, gross=0.05, share=0.02)
 _WRONG_RATIO, _RIGHT_RATIO = 0.01, 0.005  # a finding is off by the first, and certainly by the second
 _SEVERAL = 3
