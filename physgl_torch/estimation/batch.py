@@ -116,8 +116,9 @@ class Batch:
         parameters = {name: value for name, value in flow.parameters.items() if hasattr(model, name)}
         p, q = flow.p_kw, flow.q_kvar
         if flow.port_factors is not None:
-            share = flow.port_factors[:, None] * model.terminals.port_va_per_kw[:, 0] / 1e3
-            p, q = (each.index_select(2, model.terminals.port_load) * share for each in (p, q))
+            (ports, factors), load = flow.port_factors, model.terminals.port_load
+            p, q = (each.index_select(2, load).mul_(model.terminals.port_va_per_kw[:, 0] / 1e3) for each in (p, q))
+            p, q = (each.index_copy_(2, ports, each.index_select(2, ports) * factors[:, None]) for each in (p, q))
         return self.meters.spread(functional_call(model, parameters, (p, q, *rest)).log().mT)
 
     def measured(self, steps: np.ndarray) -> Tensor:

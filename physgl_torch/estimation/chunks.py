@@ -11,7 +11,8 @@ from physgl_torch.estimation.sampling import some_steps
 from physgl_torch.flow.device import tensor
 
 _STEPS, _READINGS = 2400, 1 << 20  # the most in a chunk: so many steps, or so many readings if that is more
-_MOST_READINGS, _FEWEST_STEPS = 12 << 20, 480  # but with very many meters, fewer steps, down to these
+# With very many meters it has fewer, so that it fits in 8 GiB. A meter's tables take as much as so many of its steps.
+_MOST_READINGS, _TABLE_STEPS, _FEWEST_STEPS = 16 << 20, 350, 240
 _BLOCK = 48  # steps that stay together, so that persistence still shows
 
 
@@ -40,7 +41,7 @@ class Chunk:
 
 def chunk_steps(meters: int) -> int:
     """The most steps in a chunk."""
-    return min(max(_STEPS, _READINGS // meters), max(_MOST_READINGS // meters, _FEWEST_STEPS))
+    return min(max(_STEPS, _READINGS // meters), max(_MOST_READINGS // meters - _TABLE_STEPS, _FEWEST_STEPS))
 
 
 def stretches(steps: int, meters: int) -> list[slice]:

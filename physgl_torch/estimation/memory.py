@@ -20,13 +20,13 @@ ADVICE = "Use a shorter period, lower estimator.directions, cut the feeder with 
 def needed_bytes(feeder: Feeder, steps: int, meters: int, estimator: Estimator) -> tuple[int, int]:
     """Estimates of what a batch needs once, and of what each run adds. scripts/benchmark checks them."""
     at_once = min(steps, chunk_steps(meters)) if isinstance(estimator, GaussNewton) else steps
-    conductors = max(len(line.z_ohm) for line in feeder.lines)
+    chunk, conductors = min(steps, chunk_steps(meters)), max(len(line.z_ohm) for line in feeder.lines)
     width, items = conductors * (conductors + 1), len(feeder.lines) + len(feeder.transformers)
     hub = min(getattr(estimator, "directions", None) or HUB_ROOM, 2 * len(feeder.entries.line) + 3 * meters)
-    directions = hub + min(getattr(estimator, "directions", None) or 5 * meters, 5 * meters)
+    others = min(getattr(estimator, "directions", None) or 5 * meters, 5 * meters)
     ports = sum(len(load.ports) for load in feeder.loads)
-    hessian = 8 * directions * (16 * hub + 3 * min(at_once, chunk_steps(meters)))
-    tables = 8 * items * (16 * (width + 10) ** 2 + 1000 * conductors)
+    hessian = 8 * (hub * (40 * hub + 3 * chunk) + others * (hub + 2 * chunk))
+    tables = 8 * items * (10 * (width + 10) ** 2 + 300 * conductors)
     series = 8 * at_once * (16 * meters + 2 * len(feeder.loads)) + min(64 * at_once * ports, GIB // 2)
     return GIB // 128, hessian + tables + series + _host_bytes(feeder, steps, meters)
 

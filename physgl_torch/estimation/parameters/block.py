@@ -53,7 +53,7 @@ class Flow:
     p_kw: Tensor  # (runs, steps, loads)
     q_kvar: Tensor
     parameters: dict[str, Tensor] = field(default_factory=dict)
-    port_factors: Tensor | None = None  # (runs, ports) on each port's equal share of its load's power
+    port_factors: tuple[Tensor, Tensor] | None = None  # some ports, and (runs, those) factors on their equal shares
 
 
 class Block:

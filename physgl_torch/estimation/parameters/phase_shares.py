@@ -48,8 +48,7 @@ class PhaseShares(Block):
 
     def enter(self, values: Tensor, flow: Flow) -> None:
         """As factors on the ports' equal shares."""
-        equal = values.new_ones(len(values), int(self.counts.sum()))
-        flow.port_factors = equal.index_copy(1, self._tables[1].flatten(), values.flatten(1))
+        flow.port_factors = self._tables[1].flatten(), values.flatten(1)
 
     def forms(self) -> np.ndarray:
         """A value joins its own port's rows."""
