@@ -8,6 +8,7 @@ from circuits import engine_with, estate, opendss_volts
 
 from physgl_torch import PowerFlowGNN
 from physgl_torch.estimation.faults import Faults
+from physgl_torch.estimation.hypotheses.switches import _trials
 from physgl_torch.estimation.measurements.head import modelled_head_kva
 from physgl_torch.estimation.screening import screen
 
@@ -32,9 +33,7 @@ def named(result):
 @pytest.fixture(scope="module")
 def sound(field_of):
     """With one wrong line, and the head's power measured."""
-    field = field_of(LOOP, LOOP + "Line.drop2_1.length=55", "head")
-    problem = screen(field.truth, field.readings, Faults(), 0, 0)
-    return field.with_readings(head_kva=modelled_head_kva(problem, PowerFlowGNN(field.truth)))
+    return with_head(field_of(LOOP, LOOP + "Line.drop2_1.length=55", "head"))
 
 
 def test_sound_wiring_and_meters_give_no_finding(sound):
@@ -92,15 +91,6 @@ def test_a_clock_and_a_multiplier_are_named_and_put_right(sound):
     assert (found["clock"], found["multiplier"]) == ("2 interval(s) fast", "2 times its readings")
 
 
-def test_power_that_passes_a_meter_is_no_wrong_impedance(sound):
-    thief = sound.records.load_names.index("home4_0")
-
-    def spoil(p, q, v):
-        p[:, thief] -= np.random.default_rng(7).uniform(0, 0.9, len(p)) * p[:, thief]
-
-    assert ("unmetered_load", "load.home4_0") in named(sound.spoilt(spoil).estimate())
-
-
 def test_resistances_that_follow_the_weather_are_no_finding(field_of):
     def warm(step):
         r = 0.9 * (1 + 0.06 * np.sin(step * np.pi / 12))
@@ -127,3 +117,52 @@ def test_phases_that_share_unequally_are_no_wrong_line(field_of):
     result = field.with_readings(v_volt=volts * np.random.default_rng(3).normal(1, 0.002 / 3, volts.shape)).estimate()
     assert named(result) == set()
     assert np.abs(result.z_ohm - field.truth.entries.z_ohm).sum() < 0.02 * np.abs(field.truth.entries.z_ohm).sum()
+
+
+def with_head(field):
+    problem = screen(field.truth, field.readings, Faults(), 0, 0)
+    return field.with_readings(head_kva=modelled_head_kva(problem, PowerFlowGNN(field.truth)))
+
+
+def test_a_multiplier_is_found_though_its_transformer_hides_it_from_the_voltage(field_of):
+    field = with_head(field_of(LOOP, LOOP + "Edit Transformer.pad kvas=[600 600]", "head"))
+    shop = field.records.load_names.index("shop2")
+
+    def spoil(p, q, v):
+        p[:, shop], q[:, shop] = p[:, shop] / 2, q[:, shop] / 2
+
+    result = field.spoilt(spoil).estimate()
+    assert named(result) == {("multiplier", "load.shop2"), ("transformer", "transformer.pad")}
+    assert result.findings.set_index("kind").found["multiplier"] == "2 times its readings"
+
+
+def test_a_wrong_line_beside_power_that_passes_a_meter_is_still_found(sound):
+    thief = sound.records.load_names.index("home2_0")
+
+    def spoil(p, q, v):
+        p[:, thief] -= np.random.default_rng(7).uniform(0, 0.9, len(p)) * p[:, thief]
+
+    assert named(sound.spoilt(spoil).estimate()) == {("unmetered_load", "load.home2_0"), ("line", "line.drop2_1")}
+
+
+def test_loops_that_share_no_meter_are_tried_together_and_only_the_wrong_one_is_named(field_of):
+    second = """
+New Line.out bus1=head bus2=mill linecode=open3 length=9 units=km
+New Line.door bus1=mill bus2=shed switch=yes
+New Load.mill bus1=mill phases=3 kv=11 kw=500
+New Load.shed bus1=shed phases=3 kv=11 kw=700
+New Line.round bus1=head bus2=hedge linecode=open3 length=3 units=km
+New Line.spare bus1=hedge bus2=shed switch=yes
+Open Line.spare 2
+"""
+    field = field_of(LOOP + second, LOOP + second + SWITCHED, "head")
+    assert [len(choices) for choices in _trials(field.records)] == [2, 2]
+    assert named(field.estimate()) == {("switch", "line.tie"), ("switch", "line.gate")}
+
+
+def test_a_line_of_another_conductor_is_given_the_code_that_fits(field_of):
+    thin = "New Linecode.thin nphases=2 units=kft rmatrix=[.6|.015 .6] xmatrix=[.11|.082 .11] cmatrix=[0|0 0]\n"
+    records = estate() + thin + "Edit Line.drop0_0 linecode=thin length=60 units=ft\n"
+    result = field_of(records, records + "Edit Line.drop3_1 linecode=thin length=25 units=m", "head").estimate()
+    assert named(result) == {("line", "line.drop3_1")}
+    assert result.findings.found[0].endswith("as line code thin has")

@@ -1,0 +1,100 @@
+"""Large feeders in zones: the tiers nest, and solving by them gives what one dense solve does."""
+
+import numpy as np
+import pytest
+import torch
+from circuits import estate
+
+from physgl_torch.estimation import topology, zones
+from physgl_torch.estimation.batch import Batch
+from physgl_torch.estimation.bayes.sensitivities import Groups, Left, hub_basis
+from physgl_torch.estimation.faults import Faults
+from physgl_torch.estimation.linearisation import Linearisation
+from physgl_torch.estimation.measurements.covariance import Covariance
+from physgl_torch.estimation.noise import Noise
+from physgl_torch.estimation.prior import LearntPrior
+from physgl_torch.estimation.problem import Context
+from physgl_torch.estimation.screening import screen
+from physgl_torch.estimation.slots import tier_of
+from physgl_torch.results.journal import Journal
+
+
+def branches(count=6, cans=5):
+    """Three-phase branches of a trunk, each with transformers of three homes."""
+    rows = [estate(1).partition("New Line.main0")[0]]
+    for k in range(count):
+        rows.append(f"New Line.trunk{k} bus1={f't{k - 1}' if k else 'head'} bus2=t{k} linecode=open3 length=2 units=km")
+        for j in range(cans):
+            bus, start = f"b{k}_{j}", f"b{k}_{j - 1}" if j else f"t{k}"
+            rows += [
+                f"New Line.{bus} bus1={start} bus2={bus} linecode=cable3 length=4 units=km",
+                f"New Transformer.{bus} phases=1 windings=3 buses=[{bus}.{j % 3 + 1} x{bus}.1.0 x{bus}.0.2]",
+                "~ kvs=[6.35 .12 .12] kvas=[37 37 37] xhl=2 xht=2 xlt=1.4 %rs=[.6 1.2 1.2]",
+            ]
+            for home in (f"h{bus}_{i}" for i in range(3)):
+                rows.append(f"New Line.{home} bus1=x{bus}.1.2 bus2={home}.1.2 linecode=pair2 length=25 units=m")
+                rows.append(f"New Load.{home} bus1={home}.1.2 phases=2 kv=.208 kw=10")
+    return "\n".join(rows) + "\n"
+
+
+@pytest.fixture
+def in_districts(monkeypatch):
+    """Cuts a feeder of 90 meters as it would one of thousands."""
+
+    def patch():
+        for name, value in {"_AREA_METERS": 6, "_FEW_METERS": 0, "_DISTRICT_METERS": 1.7, "_LARGEST_SHARE": 1}.items():
+            monkeypatch.setattr(zones, name, value)
+        topology.topology_of.cache_clear()
+
+    yield patch
+    topology.topology_of.cache_clear()
+
+
+@pytest.fixture(scope="module")
+def field(field_of):
+    wrong = "Line.trunk1.length=5\nLine.b2_1.length=12\nLine.hb4_2_0.length=55\nTransformer.b0_3.xhl=2.4\n"
+    return field_of(branches(), branches() + wrong, "head")
+
+
+def test_each_part_feeds_only_meters_of_its_own_zone(field, in_districts):
+    in_districts()
+    tree = topology.Topology(field.records)
+    cut = tree.zones
+    assert cut.counts == (1, 6, 18)
+    assert np.bincount(cut.meter_area).max() <= 6
+    for part, (tier, number) in enumerate(zip(*tier_of(tree.part_zone, cut.counts), strict=True)):
+        areas = cut.meter_area[list(tree.reach(np.array([part]))[1])]
+        assert set(areas // (cut.areas // cut.counts[tier])) == {number}
+
+
+@torch.no_grad()
+def test_a_few_sums_of_meters_give_the_hubs_sensitivities_to_each(field, in_districts):
+    in_districts()
+    context = Context(LearntPrior(), Noise(), Faults(), "network", torch.device("cpu"), Journal())
+    batch = Batch([screen(field.records, field.readings, context.faults, 0, 0)], context)
+    linear, groups = Linearisation(batch, batch.stack.record), Groups(batch)
+    basis, each = hub_basis(linear), batch.meters.spread(torch.eye(90, dtype=torch.float64)[None])
+    found, exact = (Left.at(linear.centre, groups, columns).tiers[0] for columns in (basis, each))
+    assert basis.shape[2] < 60
+    assert ((found - exact).norm(dim=(2, 3)) < 2e-3 * exact.norm(dim=(2, 3))).all()
+
+
+def test_districts_give_the_estimate_and_the_error_bars_of_one_dense_solve(field, in_districts):
+    dense = field.estimate(faults=Faults(phases=False, wiring=False, meters=False))
+    in_districts()
+    found = field.estimate(faults=Faults(phases=False, wiring=False, meters=False))
+    assert set(found.findings.element) == set(dense.findings.element) >= {"line.hb4_2_0"}
+    assert ((found.lines.r_ohm - dense.lines.r_ohm).abs() / dense.lines.r_std_ohm).max() < 1
+    assert (found.lines.r_std_ohm / dense.lines.r_std_ohm).between(0.6, 1.6).all()
+    assert field.gain(found) == pytest.approx(field.gain(dense), abs=0.05)
+
+
+def test_districts_share_only_the_factors_in_the_span():
+    rng = torch.Generator().manual_seed(0)
+    root, loadings = (torch.randn(shape, generator=rng).double() for shape in ((1, 4, 3, 3), (1, 12, 2)))
+    span = torch.full((1, 12, 1), 12**-0.5, dtype=torch.float64)
+    cut = Covariance(root @ root.mT, loadings, torch.ones(1, 12, 1, dtype=torch.bool)).by_district(2, span)
+    common, own = loadings[0].mean(0).expand(12, -1), loadings[0] - loadings[0].mean(0)
+    same = torch.arange(12)[:, None] // 6 == torch.arange(12) // 6
+    expected = torch.block_diag(*(root @ root.mT)[0]) + common @ common.T + own @ own.T * same
+    torch.testing.assert_close(cut.solve(expected[None])[0], torch.eye(12, dtype=torch.float64))
