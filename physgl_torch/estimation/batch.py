@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Hashable, Sequence
 from functools import cached_property
+from typing import cast
 
 import numpy as np
 import torch
@@ -95,11 +96,15 @@ class Batch:
         return self.stacked([problem.p_kw.sum(1) for problem in self.problems])
 
     def _model(self, rough: bool) -> PowerFlowGNN:
-        if rough not in self._models:
-            transition = _ROUGH if rough else self.context.transition
-            wound = rough or (self.context.prior.transformers and varies_transformers(transition))
-            self._models[rough] = PowerFlowGNN(self.feeder, transition, len(self.problems), wound).to(self.device)
-        return self._models[rough]
+        """One module serves at both tolerances, unless the user's transition is of another kind."""
+        transition = _ROUGH if rough else self.context.transition
+        transition = NetworkTransition() if transition == "network" else transition
+        if (by_network := type(transition) is NetworkTransition) not in self._models:
+            wound = by_network or (self.context.prior.transformers and varies_transformers(transition))
+            self._models[by_network] = PowerFlowGNN(self.feeder, transition, len(self.problems), wound).to(self.device)
+        if by_network:
+            self._models[by_network].transition = cast(NetworkTransition, transition)
+        return self._models[by_network]
 
     @torch.no_grad()
     def rough_model(self, values: Tensor) -> PowerFlowGNN:

@@ -1,5 +1,6 @@
 """What the feeder's tree says before any reading: what each part feeds, and the lines that lie in series."""
 
+from dataclasses import replace
 from functools import cached_property, lru_cache
 
 import numpy as np
@@ -7,6 +8,7 @@ import numpy as np
 from physgl_torch.estimation.zones import HUB, Zones
 from physgl_torch.feeder.graph import bus_tree, buses_of
 from physgl_torch.feeder.network import Element, Feeder
+from physgl_torch.flow.windings import transformer_nodes
 
 _LARGE_LOAD = 0.01  # of the feeder's load
 _MOST_GROUPS = 400  # in the hub
@@ -98,7 +100,13 @@ class Topology:
     def zones(self) -> Zones:
         """The hub, the districts and the service areas."""
         meters, radial = self.below(self._meter_bus), self.below(self._loop_ends) == 0
-        return Zones.of(self._order, self._children, meters, radial, self._meter_bus, self._load_bus)
+        zones = Zones.of(self._order, self._children, meters, radial, self._meter_bus, self._load_bus)
+        if zones.districts:
+            return zones
+        # Here a lateral has a fair share of its phase's meters. In an area, whose Hessian leaves out the noise that
+        # they share with the rest, its lines would look better known than they are, and could be named falsely.
+        primary = self.below(self.far_bus[transformer_nodes(self.feeder)[0]]) > 1
+        return replace(zones, of_bus=np.where(primary, HUB, zones.of_bus))
 
     @cached_property
     def part_zone(self) -> np.ndarray:
@@ -110,6 +118,19 @@ class Topology:
         """(loads,) the zone outside which a change of its power moves no meter. A large customer's is the hub."""
         size = np.abs([load.kw for load in self.feeder.loads])
         return np.where(size > _LARGE_LOAD * size.sum(), HUB, self.zones.of_bus[self._load_bus])
+
+    @property
+    def control_zone(self) -> np.ndarray:
+        """(controls,) a capacitor that is small beside the whole feeder's load moves only its own district."""
+        feeder, found = self.feeder, np.full(len(self.feeder.controls), HUB)
+        large = _LARGE_LOAD * sum(abs(load.kw) for load in feeder.loads)
+        nodes = {element.name: element.nodes.ravel() for element in feeder.elements}
+        for k, control in enumerate(feeder.controls):
+            volts = np.append(feeder.no_load_volts, 0)[nodes[control.name]]
+            kvar = np.abs(volts.conj() @ control.y_change_siemens @ volts).max() / 1e3
+            if control.name.startswith("capacitor.") and kvar < large:
+                found[k] = self.zones.district_of(feeder.node_bus[nodes[control.name][:1]])[0]
+        return found
 
     @cached_property
     def line_groups(self) -> np.ndarray:

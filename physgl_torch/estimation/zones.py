@@ -14,6 +14,7 @@ _OPEN_AREAS = 6  # that still take branches, where districts hold the noise that
 _FEW_METERS = 128  # up to here, all parameters are solved for together
 # The hub shrinks as the districts grow, so their work balances at a multiple of the root of the number of meters.
 _DISTRICT_METERS = 4.0
+_MOST_METERS = 320  # in a district, as its noise is one dense block
 _LARGEST_SHARE = 0.125  # of the meters in a district: the others must tell the noise that all share
 
 
@@ -33,13 +34,20 @@ class Zones:
         """0 if there is no such tier."""
         return self.counts[1] if len(self.counts) > 2 else 0
 
+    def district_of(self, bus: np.ndarray) -> np.ndarray:
+        """The zone of the district that holds each of these buses; else the hub."""
+        zone, districts = self.of_bus[bus], self.districts
+        if not districts:
+            return np.full(len(bus), HUB)
+        return np.where(zone > districts, 1 + (zone - 1 - districts) * districts // self.areas, zone)
+
     @classmethod
     def of(
         cls, order: list[int], children: list[list[int]], meters: np.ndarray, radial: np.ndarray, *buses: np.ndarray
     ) -> "Zones":
         """`meters` is how many each bus feeds, and `radial` if it feeds no loop. Then the meters' and loads' buses."""
         (meter_bus, load_bus), count = buses, len(buses[0])
-        most = _DISTRICT_METERS * count**0.5
+        most = min(_DISTRICT_METERS * count**0.5, _MOST_METERS)
         small, large = (radial & (meters <= limit) for limit in (_AREA_METERS, most * (most <= _LARGEST_SHARE * count)))
         small[order[0]], large[order[0]] = False, False
         walk = _Walk(order[0], children, meters, meter_bus, small, large)

@@ -13,7 +13,7 @@ from benchmarking import grid_model, opendss, product, training
 from benchmarking.generated import PEAK_KW, generated_feeder
 from benchmarking.process import Failed, measured
 from benchmarking.workload import TOLERANCE, Workload
-from physgl_torch import read_feeder
+from physgl_torch import read_feeder, read_readings
 from physgl_torch.errors import InputError
 from physgl_torch.feeder.network import Feeder
 from physgl_torch.study.simulate import Simulation, simulate
@@ -26,12 +26,16 @@ class Bench:
     model: str | None
     source_bus: str | None
     peak_kw: float | None
-    case: dict[str, str] | None  # data.* settings
+    cases: dict[str, dict[str, str]]  # data.* settings, by folder
     steps: int
     sizes: list[int]
     repeats: int
     threads: int
     scratch: Path
+
+    @property
+    def case(self) -> dict[str, str] | None:
+        return next(iter(self.cases.values()), None)
 
     @cached_property
     def feeder(self) -> Feeder:
@@ -63,6 +67,31 @@ def _table(title: str, *headers: str) -> list[str]:
 
 def _gib(size: int) -> str:
     return f"{size / 2**30:.2f}"
+
+
+def overview(bench: Bench) -> Iterator[str]:
+    """A row for each case. The power flow has simulated loads of the case's own peak; `physgl train` is timed once."""
+    flow = ("One sweep, s", "Forward, s", "Sweep over forward", "Backward over forward")
+    yield from _table(f"Cases, {bench.steps:,} steps", "Case", "Loads", *flow, "Train, s", "Sweeps", "Peak, GiB")
+    for name, data in bench.cases.items():
+        feeder = read_feeder(data["feeder"], data.get("source_bus"))
+        readings = read_readings(feeder=feeder, **{k: v for k, v in data.items() if k not in ("feeder", "source_bus")})
+        if len(readings.times) != bench.steps:
+            raise InputError(f"{name} has {len(readings.times)} steps, and a sweep must have as many. Set --steps.")
+        work = Workload.simulated(feeder, bench.steps, float(np.nansum(readings.p_kw, 1).max()))
+        (ahead, ours), (sweep, theirs, _) = product.forward(work, bench.repeats), opendss.sweep(work, bench.repeats)
+        work.disagreement(ours, theirs, "OpenDSS")
+        cells = [
+            name,
+            f"{len(feeder.loads):,}",
+            sweep,
+            ahead,
+            sweep / ahead,
+            product.backward(work, bench.repeats) / ahead,
+        ]
+        del readings, work, ours, theirs
+        run = training.train(feeder, data, bench.scratch / "run", 1, bench.threads)
+        yield _row(*cells, run.seconds, run.seconds / sweep, _gib(run.peak_bytes))
 
 
 def forward(bench: Bench) -> Iterator[str]:
@@ -166,4 +195,4 @@ def growth(bench: Bench) -> Iterator[str]:
     yield f"\nEach peak includes {libraries} GiB of libraries; the estimate does not. Sweep and train are timed once."
 
 
-PARTS = {part.__name__: part for part in (forward, backward, train, steps, sizes, growth)}
+PARTS = {part.__name__: part for part in (overview, forward, backward, train, steps, sizes, growth)}

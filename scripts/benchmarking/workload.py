@@ -13,6 +13,7 @@ from physgl_torch.study.simulate import Simulation, exact_readings
 
 TOLERANCE = 1e-8
 MOST_DISAGREEMENT = 1e-5  # of a meter's nominal voltage: a two-hundredth of a class 0.2 meter's error
+_LONG = 10.0  # seconds: a measurement that takes longer is not repeated
 Answer = TypeVar("Answer")
 CLOCK = ContextVar("clock", default=time.perf_counter)
 
@@ -59,4 +60,7 @@ def timed(work: Callable[[], Answer]) -> tuple[float, Answer]:
 
 def fastest(repeats: int, measure: Callable[[], tuple[float, Answer]]) -> tuple[float, Answer]:
     """The quickest of several measurements, which is the one least disturbed by other processes."""
-    return min((measure() for _ in range(repeats)), key=lambda measured: measured[0])
+    best = measure()
+    for _ in range(repeats - 1 if best[0] < _LONG else 0):
+        best = min(best, measure(), key=lambda measured: measured[0])
+    return best

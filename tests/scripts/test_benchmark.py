@@ -39,6 +39,22 @@ def test_on_a_built_in_feeder_opendss_agrees_and_each_ratio_is_that_of_its_times
     assert "power-grid-model is skipped" in text
 
 
+def test_the_overview_has_a_row_for_a_substation_of_copies(benchmark, monkeypatch, tmp_path):
+    from benchmarking import training
+    from benchmarking.substation import PEAK_KW, SOURCE_BUS, write_substation
+
+    feeder, one = read_feeder(write_substation(2, tmp_path), SOURCE_BUS), read_feeder("suburb", SOURCE_BUS)
+    assert np.abs(feeder.no_load_volts).max() == pytest.approx(np.abs(one.no_load_volts).max(), rel=0.005)
+    (tmp_path / "case.json").write_text(
+        json.dumps(training.simulated_arguments(feeder, 24, PEAK_KW, tmp_path / "case"))
+    )
+    monkeypatch.setattr(training, "train", lambda *_: training.Training(5.0, 2**30, 0, {}))
+    status, (_, row), text = benchmark("--case", tmp_path, "--steps", 24, "--only", "overview")
+    assert (status, row[1]) == (0, "492"), text
+    assert float(row[4]) == pytest.approx(float(row[2]) / float(row[3]), rel=0.02)
+    assert float(row[7]) == pytest.approx(5 / float(row[2]), rel=0.02)
+
+
 def test_power_grid_model_agrees_on_a_generated_feeder_with_one_phase_lines(benchmark, tmp_path):
     pytest.importorskip("power_grid_model")
     from benchmarking.generated import generated_feeder

@@ -10,6 +10,7 @@ patterns in time, their *modes*, are taken out of I, and each adds the exact dif
 from dataclasses import dataclass
 from functools import partial
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -99,9 +100,10 @@ class Hessian:
 
         group = tensor(directions.group, batch.device)
         primal = directions.slots.pick(directions.flat(directions.primal))
+        at = tensor(np.arange(len(group)) - np.searchsorted(directions.group, directions.group), batch.device)
         whole, unit = (
-            (step[:, :, None] @ forms[group].flatten(2)).view(*primal.shape[:2], *forms.shape[2:])
-            for step in (primal, primal * ~is_steady[group])
+            (step @ forms.flatten(2))[:, group, at].unflatten(2, forms.shape[2:])
+            for step in (directions.primal, directions.primal * ~is_steady[:, None])
         )
 
         def jacobian(point: Point, left: Left, unit: Tensor) -> Jacobian:

@@ -92,7 +92,9 @@ class Objective:
         """One chunk's misfit, gradient and sum of squares. The first settles the noise and the Hessian for all."""
         batch, leaf = self.batch, self.values.detach().requires_grad_()
         batch.context.journal.task(f"gradient and Hessian, chunk {len(self.likelihoods) + 1} of {len(self.chunks)}")
-        with torch.enable_grad():
+        # Where there are several, memory is short, so the Hessian is not made beside the first one's graph.
+        apart = len(self.chunks) > 1 and not self.likelihoods
+        with torch.set_grad_enabled(not apart):
             modelled = batch.modelled(leaf, chunk.steps)
             residual = self._residuals(chunk, leaf, modelled)
             likelihood = likelihood_of(self.linear, chunk, residual, modelled, next(iter(self.likelihoods), None))
@@ -106,9 +108,14 @@ class Objective:
             self.likelihoods.append(likelihood)
             if len(self.likelihoods) == 1:
                 self._begin(chunk, modelled.detach(), weighted, misfit.level, variances, most)
-            total = (misfit.variation / self.hessian.temper).sum() + chunk.share * (
-                self._force * misfit.level.mean
-            ).sum()
+        del modelled
+        with torch.enable_grad():
+            if apart:
+                residual = self._residuals(chunk, leaf, batch.modelled(leaf, chunk.steps))
+                residual = residual if added is None else residual - added
+                misfit = self._misfit(chunk, likelihood, residual, leaf, weighted)
+            of_level = chunk.share * (self._force * misfit.level.mean).sum()
+            total = (misfit.variation / self.hessian.temper).sum() + of_level
             gradient = self.hessian.directions.gradient(torch.autograd.grad(total, leaf)[0])
         misfit = Misfit(misfit.variation.detach(), replace(misfit.level, total=misfit.level.total.detach()))
         return misfit, gradient, likelihood.centred(residual.detach()).square().sum((1, 2))

@@ -16,7 +16,7 @@ from physgl_torch.estimation.slots import Slots, regrouped
 from physgl_torch.flow.device import tensor
 
 _TINY = 1e-20  # in single precision, which serves for all but the sums of products
-_AT_ONCE = 1 << 22  # entries of the series that are multiplied at once
+_AT_ONCE, _FEWEST = 1 << 22, 64  # entries in one product, and the fewest columns
 
 
 @dataclass(frozen=True)
@@ -73,9 +73,22 @@ class Terms:
         parts, sizes = slots.split(series), directions.slots.sizes
 
         def block(i: int, j: int) -> Tensor:
-            product = self.lefts.block(weighted_lefts, i, j).mul_(_gram(parts[i], parts[j], i == j))
-            product = regrouped(_summed(product, places[i], sizes[i], dim=2), slots.zones[j])
-            return regrouped(_summed(product, places[j], sizes[j], dim=3), slots.zones[i])
+            """Terms of one zone may nearly cancel, so their products are summed in double precision."""
+            total = weighted.new_zeros(
+                len(series), slots.zones[j], slots.zones[i] // slots.zones[j] * sizes[i], sizes[j]
+            )
+            width = slots.sizes[j] if i == j else _AT_ONCE // max(parts[i].shape[:3].numel(), 1)
+            for start in range(0, slots.sizes[j], width := max(width, _FEWEST)):
+                some = slice(start, start + width)
+                if i == j:
+                    product = self.lefts.block(weighted_lefts, i, i).mul_(_gram(parts[i]))
+                else:
+                    product = self.lefts.tiers[i].mT @ regrouped(weighted_lefts.tiers[j][..., some], slots.zones[i])
+                    product *= times_upper(parts[i], parts[j][:, :, some].mT)
+                rows = product.new_zeros(*product.shape[:2], sizes[i], product.shape[3])
+                rows = regrouped(rows.scatter_add_(2, places[i][..., None].expand_as(product), product), slots.zones[j])
+                total.scatter_add_(3, places[j][:, None, some].expand_as(rows), rows)
+            return regrouped(total, slots.zones[i])
 
         return Arrow.of(directions.slots, block), gradient
 
@@ -93,19 +106,7 @@ def _counts(lefts: Jacobian, likelihood: Likelihood, share: float) -> Tensor:
     return counts.div_(counts.mean(2, keepdim=True).clamp(min=_TINY)).mul_(likelihood.weight.float() / share)
 
 
-def _gram(lower: Tensor, upper: Tensor, same: bool) -> Tensor:
-    """Of two tiers' (runs, zones, terms, steps) series.
-
-    Terms of one zone may nearly cancel, so theirs is summed in double precision. Those of two tiers never do.
-    """
-    if not same:
-        return times_upper(lower, upper.mT)
-    parts = (each.double() for each in lower.split(max(_AT_ONCE // max(lower[:, 0].numel(), 1), 1), 1))
+def _gram(series: Tensor) -> Tensor:
+    """Of each zone's (runs, zones, terms, steps) series, in double precision."""
+    parts = (each.double() for each in series.split(max(_AT_ONCE // max(series[:, 0].numel(), 1), 1), 1))
     return torch.cat([symmetric(each, each) for each in parts], 1)
-
-
-def _summed(blocks: Tensor, places: Tensor, size: int, dim: int) -> Tensor:
-    """The rows (2) or columns (3) of (runs, zones, rows, columns) blocks, added up at their (zones, terms) places."""
-    shape = [*blocks.shape[:dim], size, *blocks.shape[dim + 1 :]]
-    index = places[:, :, None] if dim == 2 else places[:, None]
-    return blocks.new_zeros(shape).scatter_add_(dim, index.expand_as(blocks), blocks)

@@ -44,6 +44,10 @@ class Levels(Block):
         added = np.append(np.ones(5), ~self.problem.given_controls * self.context.faults.controls)[:, None, None]
         return Errors(added, 0 * added, (_INSTRUMENT, _SET_POINT, _POSITION, _HIDDEN_LOAD, _BANK), component)
 
+    def zones(self) -> np.ndarray:
+        """The hub, but for small capacitors."""
+        return np.append(super().zones()[: -len(self.feeder.controls) or None], self.topology.control_zone)
+
     def patterns(self, linear: "Linearisation") -> Tensor:
         """From the power flow at the mean load."""
         source, drop = linear.source_effects, linear.mean_drop
