@@ -74,9 +74,22 @@ def test_a_few_sums_of_meters_give_the_hubs_sensitivities_to_each(field, in_dist
     batch = Batch([screen(field.records, field.readings, context.faults, 0, 0)], context)
     linear, groups = Linearisation(batch, batch.stack.record), Groups(batch)
     basis, each = hub_basis(linear), batch.meters.spread(torch.eye(90, dtype=torch.float64)[None])
-    found, exact = (Left.at(linear.centre, groups, columns).tiers[0] for columns in (basis, each))
+    found, exact = (Left.at(linear.centre, groups, columns, each.any(2)).tiers[0] for columns in (basis, each))
     assert basis.shape[2] < 60
     assert ((found - exact).norm(dim=(2, 3)) < 2e-3 * exact.norm(dim=(2, 3))).all()
+
+
+@torch.no_grad()
+def test_a_transformer_with_no_voltage_behind_it_is_unseen_in_its_area(field, in_districts):
+    in_districts()
+    context = Context(LearntPrior(), Noise(), Faults(), "network", torch.device("cpu"), Journal())
+    batch = Batch([screen(field.records, field.readings, context.faults, 0, 0)], context)
+    linear, groups = Linearisation(batch, batch.stack.record), Groups(batch)
+    reads = torch.tensor([[not name.startswith("hb3_2_") for name in field.records.load_names]])
+    left = Left.at(linear.centre, groups, hub_basis(linear), batch.meters.spread(reads))
+    names = np.array([name for block in batch.stack.blocks for name in block.items])[groups.items[groups.tiers[-1]]]
+    assert set(names[~left.tiers[-1][0].flatten(1).any(1).numpy()]) <= {"b3_2", "hb3_2_0", "hb3_2_1", "hb3_2_2"}
+    assert not left.tiers[-1][0, names == "b3_2"].any()
 
 
 def test_districts_give_the_estimate_and_the_error_bars_of_one_dense_solve(field, in_districts):

@@ -88,7 +88,7 @@ class Hessian:
         batch, groups, noise = linear.batch, Groups(linear.batch), likelihood.usual
         forms, steps = batch.stack.forms[groups.index], likelihood.weight.sum(2) / chunk.share
         basis, mean = hub_basis(linear), batch.stack.right(linear.centre, groups.items)
-        left = Left.at(linear.centre, groups, basis)
+        left = Left.at(linear.centre, groups, basis, noise.present[..., 0])
         varying, steady = _own_grams(left, noise, batch.meters.spread(level_weight))
         varying *= steps[..., None, None]
         spread = _right_covariance(linear, groups, chunk)

@@ -14,6 +14,7 @@ from physgl_torch.estimation.slots import Slots, tier_of
 from physgl_torch.flow.device import tensor
 
 _AT_ONCE, _FEWEST = 1 << 20, 32  # nodes times columns in one adjoint solve, and the fewest columns
+_STEADY = 0.1  # the most that sensitivities may change with the signs, as a share of themselves
 _RANK, _FAINT = 16, 1e-3  # the most ways in which a branch's meters follow the hub, and the least that counts
 
 
@@ -91,19 +92,30 @@ class Left:
     tiers: list[Tensor]
 
     @classmethod
-    def at(cls, point: Point, groups: Groups, basis: Tensor) -> "Left":
-        """A zone hardly feels the meters of another, so one column serves a meter of each. Their signs are random."""
-        slots, device = point.linear.batch.meters, basis.device
+    def at(cls, point: Point, groups: Groups, basis: Tensor, present: Tensor) -> "Left":
+        """`present` is the (runs, meter slots) mask of those that read."""
         tiers = [cls._of_hub(point, groups, basis)]
-        for zones, own in zip(groups.zones[1:], groups.tiers[1:], strict=True):
-            sign, size = seeded_normal(zones, slots.count // zones, device).sign(), slots.count // zones
-            sign *= slots.spread(basis.new_ones(1, len(slots.slot))).view(sign.shape)
-            weights = sign.flatten()[slots.slot, None] * (
-                slots.slot[:, None] % size == torch.arange(size, device=device)
-            )
-            left = _for_sums(point, groups.items[own], weights[None])
-            tiers.append(left.mul_(sign[tensor(groups.zone_in_tier[own], device), None]))
+        tiers += [cls._of_tier(point, groups, tier, draw=0) for tier in range(1, len(groups.zones))]
+        if len(tiers) > 1:
+            # An item with no meter behind it moves those of its area no more than all the others, through its losses.
+            # What it seems to do is then the other areas' doing, and changes with their signs. It counts as unseen.
+            own, again = tiers[-1], cls._of_tier(point, groups, len(tiers) - 1, draw=1)
+            area = tensor(groups.zone_in_tier[groups.tiers[-1]], own.device)
+            read = present.unflatten(1, (groups.zones[-1], -1))[:, area, None]
+            size, apart = ((each * read).norm(dim=(2, 3), keepdim=True) for each in (own + again, own - again))
+            tiers[-1] = (own + again) / 2 * (apart < _STEADY * size)
         return cls(groups, tiers)
+
+    @staticmethod
+    def _of_tier(point: Point, groups: Groups, tier: int, draw: int) -> Tensor:
+        """A zone hardly feels the meters of another, so one column serves a meter of each. Their signs are random."""
+        slots, zones, own = point.linear.batch.meters, groups.zones[tier], groups.tiers[tier]
+        size, device = slots.count // zones, slots.slot.device
+        sign = seeded_normal((draw + 1) * zones, size, device)[-zones:].sign()
+        sign *= slots.spread(sign.new_ones(1, len(slots.slot))).view(sign.shape)
+        weights = sign.flatten()[slots.slot, None] * (slots.slot[:, None] % size == torch.arange(size, device=device))
+        left = _for_sums(point, groups.items[own], weights[None])
+        return left.mul_(sign[tensor(groups.zone_in_tier[own], device), None])
 
     @staticmethod
     def _of_hub(point: Point, groups: Groups, basis: Tensor) -> Tensor:
