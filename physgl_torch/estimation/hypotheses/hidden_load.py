@@ -57,9 +57,10 @@ class HiddenLoad(Hypothesis):
         cls, evidence: Evidence, run: int, meters: np.ndarray, left: np.ndarray, level: np.ndarray
     ) -> list[Self]:
         problem, effects = evidence.batch.problems[run], evidence.at_records.load_effects(run, meters)
-        own = problem.meter_load[meters]
-        # A wrong impedance anywhere in the area follows its metered powers.
-        metered = problem.p_kw[np.ix_(evidence.sample.chunk.steps, own)]
+        own, area = problem.meter_load[meters], evidence.batch.topology.zones.meter_area
+        # A wrong impedance anywhere in the area follows its metered powers, also those that come with no voltage.
+        loads = problem.meter_load[area == area[meters[0]]]
+        metered = problem.p_kw[np.ix_(evidence.sample.chunk.steps, loads[~problem.unmetered[loads]])]
         metered = metered - metered.mean(0)
         left = left - (metered @ np.linalg.lstsq(metered, left.T)[0]).T
         # Whatever the loads with no meter, or the feeder as a whole, could make is taken out.
