@@ -14,7 +14,7 @@ defaults:
 
 data:
   feeder: null      # OpenDSS master file, or pandapower JSON
-  source_bus: null  # the bus that SCADA measures; default: the circuit's source
+  source_bus: null  # where SCADA measures; what lies upstream is left out; default: the circuit's source
   readings: null    # timestamp, meter, p_kw, q_kvar, v_volt
   source: null      # timestamp, v_a, v_b, v_c, and optionally p, q
   meters: null      # meter, load, measures, multiplier
@@ -46,17 +46,17 @@ simulation:
   _target_: physgl_torch.study.simulate.Simulation
   steps: 2160
   interval_minutes: 60
-  meter_class: 0.2  # three standard deviations of the noise, in percent
-  start_error: 0.5  # every recorded R and X is off by up to this fraction
-  peak_kw: null     # default: the total of the model's loads
-  unbalance: null   # the paper's level; default: as the loads fall
-  cuts: []          # lines with boundary measurements
+  meter_class: 0.2  # three standard deviations of the noise, in percent of nominal voltage and of mean apparent power
+  start_error: 0.5  # each recorded R and X entry is off by its own uniform factor within 1 ± this
+  peak_kw: null     # default: the model's total load, lowered with a warning if a voltage would fall below 75 %
+  unbalance: null   # the paper's level: phases are evened out, then load moves from c to a; default: as the loads fall
+  cuts: []          # lines measured at their upstream end, for partitions
 planting: null  # planting=default plants faults in the simulated feeder
 
 table: null  # physgl fleet: one feeder to a row, with the data settings as columns
 cluster:
   address: null      # a running Dask scheduler; default: a cluster on this machine
-  workers: null      # of that local cluster; default: one for each core; 0 runs the feeders in turn
+  workers: null      # of that local cluster, each with a feeder in memory; default: one for each core; 0: in turn, here
   wait_seconds: 300  # how long to wait when the cluster has no worker
 
 truth: null   # a model with the true impedances, used only to score the result

@@ -1,4 +1,4 @@
-# The paper's Algorithm 3, with its hyperparameters. docs/paper.md explains them.
+# The paper's Algorithm 3, with its hyperparameters.
 _target_: physgl_torch.estimation.sgd.SGD
 con: false            # keep each entry within the bounds that `record_error` implies
 map: false            # train a second time, with the independent prior
@@ -10,5 +10,5 @@ tolerance: 0.01
 initial_step: 1000.0  # of the line search, for a loss in per unit and impedances in ohms
 alpha: 0.3            # the share of the first-order decrease that a step must achieve
 beta: 0.5             # what a rejected step is multiplied by
-max_trials: 30        # of one line search
-max_epochs: 1000
+max_trials: 30        # of one line search; not in the paper
+max_epochs: 1000      # a run that gets here has not converged; not in the paper

@@ -3,11 +3,11 @@
 planting:
   _target_: physgl_torch.study.planting.Planting
   # How many of each:
-  lines: 4            # of another length or conductor
+  lines: 4            # 1.8 to 2.6 times their length or resistance, among the third with the largest drop
   transformers: 1     # of twice the size
   taps: 2             # 2.5 % off
   phases: 1           # laterals, transformers or loads on another phase
-  pairings: 1         # customers on a neighbouring transformer
+  pairings: 1         # customers on the nearest other transformer
   capacitors: 1       # dead
   clocks: 1           # out by one or two intervals
   multipliers: 1      # large meters that read half or twice their power
