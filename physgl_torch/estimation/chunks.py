@@ -75,6 +75,11 @@ def chunks(problem: Problem, chosen: np.ndarray | None = None, differences: bool
     return found
 
 
+def enough(chunks: list[Chunk]) -> list[Chunk]:
+    """The first, and more if it is one of the short chunks of a very large feeder, to stand for all in the Hessian."""
+    return chunks[: max(_STEPS // len(chunks[0].steps), 1)]
+
+
 def sample_chunk(problem: Problem, most: int) -> Chunk:
     """One chunk of at most `most` steps with voltages, from all over the period."""
     steps = np.flatnonzero(problem.has_volts)

@@ -61,7 +61,7 @@ class Job:
             try:
                 yield steps, self.solve(steps)
             except Unsettled as failure:
-                failures.append((steps, failure))
+                failures.append((steps, failure.with_traceback(None)))  # which would keep the iteration's tensors
         if failures:
             raise self.explain("power flow", failures)
 

@@ -1,13 +1,23 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
+import torch
 from circuits import town, village
 
 from physgl_torch import PowerFlowGNN
 from physgl_torch.estimation import chunks
+from physgl_torch.estimation.batch import Batch
+from physgl_torch.estimation.bayes.objective import Objective
+from physgl_torch.estimation.bayes.posterior import Posterior
+from physgl_torch.estimation.bayes.variances import Variances
 from physgl_torch.estimation.faults import Faults
 from physgl_torch.estimation.first_order import LBFGS
 from physgl_torch.estimation.noise import Noise
+from physgl_torch.estimation.prior import LearntPrior
+from physgl_torch.estimation.problem import Context
 from physgl_torch.estimation.screening import screen
+from physgl_torch.results.journal import Journal
 
 
 @pytest.fixture
@@ -100,3 +110,27 @@ def test_sound_readings_are_not_copied_and_faulty_ones_are_not_changed(street):
     field.estimate()
     for name in names:
         np.testing.assert_array_equal(getattr(field.readings, name), getattr(twin.readings, name))
+
+
+@torch.no_grad()
+def test_short_chunks_add_up_to_the_hessian_of_the_whole_series(street, monkeypatch):
+    def spoil(p, q, v):
+        p[100:110, 0] *= 8  # which only one chunk sees
+
+    context = Context(LearntPrior(), Noise(outliers=False), Faults(), "network", torch.device("cpu"), Journal())
+    problem = screen(street.records, street.spoilt(spoil).readings, context.faults, 0, 0)
+    batch = Batch([problem], context)
+    exact = batch.meters.pick(batch.modelled(batch.stack.record, np.arange(480)))[0].T.exp().numpy()
+    batch = Batch([replace(problem, v_volt=exact * np.random.default_rng(0).normal(1, 1e-3, exact.shape))], context)
+
+    def determined():
+        parts, variances = chunks.chunks(problem), Variances.start(batch.stack.prior)
+        objective = Objective(batch, parts, batch.stack.record, variances, None)
+        return len(parts), Posterior(objective, variances, 0 * variances.excess).covariance(False)[0, :, 0, 0].sqrt()
+
+    _, whole = determined()
+    monkeypatch.setattr(chunks, "_MOST_READINGS", 0)
+    monkeypatch.setattr(chunks, "_FEWEST_STEPS", 96)
+    count, added = determined()
+    assert count == 5
+    torch.testing.assert_close(added, whole, rtol=0.25, atol=0)

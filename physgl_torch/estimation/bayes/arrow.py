@@ -49,6 +49,11 @@ class Arrow:
         """From a function of the two tiers."""
         return cls(slots, [[block(i, j) for j in range(i + 1)] for i in range(len(slots.zones))])
 
+    @classmethod
+    def zeros(cls, slots: Slots, like: Tensor) -> "Arrow":
+        """For the runs of that tensor."""
+        return cls.of(slots, lambda i, j: like.new_zeros(len(like), slots.zones[i], slots.sizes[i], slots.sizes[j]))
+
     def add_(self, other: "Arrow") -> "Arrow":
         """In place."""
         return Arrow.of(self.slots, lambda i, j: self.blocks[i][j].add_(other.blocks[i][j]))

@@ -70,13 +70,14 @@ class Hessian:
     left: Left
     right_mean: Tensor  # (runs, groups, rows, 1)
     right_covariance: Tensor  # (runs, groups, rows, rows)
+    waiting: list[tuple[Terms, Covariance, Tensor]]  # what `add_` needs, once for each chunk that is still to come
 
     @classmethod
     @torch.no_grad()
     def of(
         cls,
         linear: Linearisation,
-        chunk: Chunk,
+        chunks: list[Chunk],
         modelled: Tensor,
         weighted: Tensor,
         likelihood: Likelihood,
@@ -84,7 +85,11 @@ class Hessian:
         prior: Tensor,
         most: int | None,
     ) -> "Hessian":
-        """For all chunks, from one of them. `prior` is the items' (runs, items, width, width) covariance."""
+        """From the first of these chunks, which stand for all; `add_` takes in the others.
+
+        `prior` is the items' (runs, items, width, width) covariance.
+        """
+        chunk, share = chunks[0], sum(each.share for each in chunks)
         batch, groups, noise = linear.batch, Groups(linear.batch), likelihood.usual
         forms, steps = batch.stack.forms[groups.index], likelihood.weight.sum(2) / chunk.share
         basis, mean = hub_basis(linear), batch.stack.right(linear.centre, groups.items)
@@ -111,21 +116,33 @@ class Hessian:
             return left.jacobian(directions.slots, directions.group, (unit @ right[:, group])[..., 0])
 
         level, centre = (jacobian(linear.centre, left, each) for each in (whole, unit))
-        series, points = _modes(linear, chunk, modelled, likelihood)
+        series = _modes(linear, chunk, modelled, likelihood)
         terms, precision = Terms.those_of(directions, left, unit, varying, spread), partial(_times_precision, noise)
-        variation, gradient = terms.products(linear, chunk, likelihood, series, weighted, terms.lefts.mapped(precision))
-        del terms
+        own, days = terms.series(linear, chunk, likelihood, series), chunk.by_day(weighted)
+        variation, gradient = Arrow.zeros(directions.slots, weighted), terms.gradient(own, weighted, days)
+        terms.product(own, likelihood, terms.lefts.mapped(precision), torch.ones_like(steps[:, 0]) / share, variation)
+        of_terms, points = variation.diagonal(), _points(linear, chunk, likelihood, series)
+        del own
         modes = [jacobian(point, left.moved(point, basis), unit) - centre for point in points]
-        days = chunk.by_day(weighted)
         for mode, along in zip(modes, series.unbind(2), strict=True):
             variation.add_(mode.gram(mode.mapped(precision).scaled(steps)))
             gradient -= mode.gradient(weighted @ (along[..., None] * days))
         of_steady = directions.slots.spread(2 * (primal * is_steady[group]).square().sum(2) > primal.square().sum(2))
-        temper = _dispersion(gradient, days.mean(0), variation.diagonal() * chunk.share).maximum(directions.swamping)
+        information = of_terms * share + (variation.diagonal() - of_terms) * chunk.share
+        temper = _dispersion(gradient, days.mean(0), information).maximum(directions.swamping)
         gradient = gradient.sum(2, keepdim=True) / (temper[:, None, None] * chunk.share)
-        return cls(
-            directions, temper, variation.scale_(1 / temper), gradient, of_steady, level, modes, left, mean, spread
-        )
+        variation, waiting = variation.scale_(1 / temper), [(terms, noise, 1 / (temper * share))] * (len(chunks) - 1)
+        return cls(directions, temper, variation, gradient, of_steady, level, modes, left, mean, spread, waiting)
+
+    @torch.no_grad()
+    def add_(self, linear: Linearisation, chunk: Chunk, modelled: Tensor, likelihood: Likelihood) -> None:
+        """The next chunk, if it is one of those. A few days alone can miss the loads that say most of a service."""
+        if self.waiting:
+            terms, noise, times = self.waiting.pop()
+            series = terms.series(linear, chunk, likelihood, _modes(linear, chunk, modelled, likelihood))
+            terms.product(
+                series, likelihood, terms.lefts.mapped(partial(_times_precision, noise)), times, self.variation
+            )
 
     def with_level(self, weight: Tensor) -> Arrow:
         """The whole Hessian, for levels of this (runs, meter slots) precision."""
@@ -173,8 +190,8 @@ def _right_covariance(linear: Linearisation, groups: Groups, chunk: Chunk) -> Te
     return right @ right.mT / len(steps)
 
 
-def _modes(linear: Linearisation, chunk: Chunk, modelled: Tensor, likelihood: Likelihood) -> tuple[Tensor, list[Point]]:
-    """The modes as (runs, steps, modes) series of unit variance, and the power flow one unit along each."""
+def _modes(linear: Linearisation, chunk: Chunk, modelled: Tensor, likelihood: Likelihood) -> Tensor:
+    """As (runs, steps, modes) series of unit variance."""
     volts = chunk.series(modelled)
     volts = likelihood.damped(volts - volts.mean(2, keepdim=True)).mT
     steps, meters = volts.shape[1], linear.batch.stack.meters
@@ -184,7 +201,12 @@ def _modes(linear: Linearisation, chunk: Chunk, modelled: Tensor, likelihood: Li
     rotation, size, _ = torch.linalg.svd(series.mT @ volts / (steps * meters) ** 0.5, full_matrices=False)
     large = size[:, None, :_MODES] > _LEAST_MODE
     series = (series @ rotation[..., :_MODES] * large * steps**0.5)[..., large.any(0)[0]]
-    series = series * series.pow(3).sum(1, keepdim=True).sign()  # towards the long tail, where the data lie
+    return series * series.pow(3).sum(1, keepdim=True).sign()  # towards the long tail, where the data lie
+
+
+def _points(linear: Linearisation, chunk: Chunk, likelihood: Likelihood, series: Tensor) -> list[Point]:
+    """The power flow one unit along each mode."""
+    steps = series.shape[1]
     inputs = (likelihood.damped(chunk.series(values.mT)) for values in linear.batch.inputs(chunk.steps)[:3])
     shifts = [(values @ series.to(values.dtype) / steps).mT.split(1, 1) for values in inputs] if series.shape[2] else []
-    return series, [linear.point(shift) for shift in zip(*shifts, strict=True)]
+    return [linear.point(shift) for shift in zip(*shifts, strict=True)]

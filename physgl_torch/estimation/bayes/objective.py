@@ -16,7 +16,7 @@ from physgl_torch.estimation.batch import Batch
 from physgl_torch.estimation.bayes.arrow import Arrow, Cholesky
 from physgl_torch.estimation.bayes.hessian import Hessian
 from physgl_torch.estimation.bayes.variances import Variances
-from physgl_torch.estimation.chunks import Chunk
+from physgl_torch.estimation.chunks import Chunk, enough
 from physgl_torch.estimation.linearisation import Linearisation
 from physgl_torch.estimation.measurements.likelihood import Likelihood
 from physgl_torch.estimation.measurements.temperature import warming
@@ -89,7 +89,7 @@ class Objective:
         return self.gradient * times + self._leakage * (times - 1).clamp(min=0)
 
     def _expand(self, chunk: Chunk, variances: Variances, most: int | None) -> tuple[Misfit, Tensor, Tensor]:
-        """One chunk's misfit, gradient and sum of squares. The first settles the noise and the Hessian for all."""
+        """One chunk's misfit, gradient and sum of squares. The first settles the noise and the directions for all."""
         batch, leaf = self.batch, self.values.detach().requires_grad_()
         batch.context.journal.task(f"gradient and Hessian, chunk {len(self.likelihoods) + 1} of {len(self.chunks)}")
         # Where there are several, memory is short, so the Hessian is not made beside the first one's graph.
@@ -107,8 +107,8 @@ class Objective:
             misfit = self._misfit(chunk, likelihood, residual, leaf, weighted)
             self.likelihoods.append(likelihood)
             if len(self.likelihoods) == 1:
-                self._begin(chunk, modelled.detach(), weighted, misfit.level, variances, most)
-        del modelled
+                self._begin(modelled.detach(), weighted, misfit.level, variances, most)
+        modelled = modelled.detach()
         with torch.enable_grad():
             if apart:
                 residual = self._residuals(chunk, leaf, batch.modelled(leaf, chunk.steps))
@@ -118,7 +118,11 @@ class Objective:
             total = (misfit.variation / self.hessian.temper).sum() + of_level
             gradient = self.hessian.directions.gradient(torch.autograd.grad(total, leaf)[0])
         misfit = Misfit(misfit.variation.detach(), replace(misfit.level, total=misfit.level.total.detach()))
-        return misfit, gradient, likelihood.centred(residual.detach()).square().sum((1, 2))
+        squares = likelihood.centred(residual.detach()).square().sum((1, 2))
+        del residual, weighted, total, of_level
+        if len(self.likelihoods) > 1:
+            self.hessian.add_(self.linear, chunk, modelled, likelihood)
+        return misfit, gradient, squares
 
     def _residuals(self, chunk: Chunk, values: Tensor, modelled: Tensor) -> Tensor:
         for drift in self.batch.stack.drifts(values, self.linear, chunk.steps):
@@ -134,16 +138,16 @@ class Objective:
             return self.hessian.directions.gradient(torch.autograd.grad(total, leaf)[0])
 
     @torch.no_grad()
-    def _begin(
-        self, chunk: Chunk, modelled: Tensor, weighted: Tensor, level: Level, variances: Variances, most: int | None
-    ) -> None:
+    def _begin(self, modelled: Tensor, weighted: Tensor, level: Level, variances: Variances, most: int | None) -> None:
         stack, squared = self.batch.stack, level.mean.square()
         self._unsure = _LEVEL_ERROR**2 * (squared + squared.mean(1, keepdim=True))
         weight = level.weight(variances.variance[:, stack.prior.gains], self._unsure)
         self._force = weight * level.mean  # the level's gradient to the meters' means
         jacobian = stack.values(torch.zeros_like(variances.variance))[1]
         prior = (jacobian * variances.generous().variance[:, stack.prior.index, None].mT) @ jacobian.mT
-        self.hessian = Hessian.of(self.linear, chunk, modelled, weighted, self.likelihoods[0], weight, prior, most)
+        self.hessian = Hessian.of(
+            self.linear, enough(self.chunks), modelled, weighted, self.likelihoods[0], weight, prior, most
+        )
 
     def _misfit(
         self, chunk: Chunk, likelihood: Likelihood, residual: Tensor, values: Tensor, weighted: Tensor | None = None

@@ -41,30 +41,31 @@ class Terms:
         lefts = left.jacobian(slots, directions.group[of], vectors.mT[:, *at] * matters[:, *at, None])
         return cls(directions, of, lefts, rights[:, *at])
 
-    def products(
-        self,
-        linear: Linearisation,
-        chunk: Chunk,
-        likelihood: Likelihood,
-        modes: Tensor,
-        weighted: Tensor,
-        weighted_lefts: Jacobian,
-    ) -> tuple[Arrow, Tensor]:
-        """(aᵀ W a) ∘ (Iᵀ I), and the (runs, slots, days) gradient for these weighted residuals."""
-        directions, slots, modes = self.directions, self.lefts.slots, modes.float()
-        series = mixed_series(linear, directions.groups, chunk.steps, directions.group[self.of], self.rights)
-        series = chunk.series(series)
+    def series(self, linear: Linearisation, chunk: Chunk, likelihood: Likelihood, modes: Tensor) -> Tensor:
+        """(runs, slots, steps) uᵀ F I, less its mean and these modes."""
+        groups, modes = self.directions.groups, modes.float()
+        series = chunk.series(mixed_series(linear, groups, chunk.steps, self.directions.group[self.of], self.rights))
         series = likelihood.damped(series.sub_(series.mean(2, keepdim=True)))
-        series = slots.spread(series.baddbmm_(series @ modes, modes.mT, alpha=-1 / series.shape[2]))
-        rough, target = (
-            self.lefts.mapped(lambda _, each: each.float()),
-            directions.slots.slot[tensor(self.of, modes.device)],
-        )
-        by_day = slots.pick(rough.gradient(weighted.float()).mul_(series) @ chunk.by_day(series))
-        gradient = weighted.new_zeros(len(series), directions.slots.count, by_day.shape[2])
-        gradient.index_add_(1, target, by_day.to(weighted.dtype), alpha=-1)
-        series *= _counts(rough, likelihood, chunk.share).sqrt_()
+        return self.lefts.slots.spread(series.baddbmm_(series @ modes, modes.mT, alpha=-1 / series.shape[2]))
 
+    @property
+    def _target(self) -> Tensor:
+        """(terms,) the slot of its direction."""
+        return self.directions.slots.slot[tensor(self.of, self.rights.device)]
+
+    def gradient(self, series: Tensor, weighted: Tensor, days: Tensor) -> Tensor:
+        """(runs, slots of the directions, days) for these weighted residuals."""
+        rough = self.lefts.mapped(lambda _, each: each.float())
+        by_day = self.lefts.slots.pick(rough.gradient(weighted.float()).mul_(series) @ days.float())
+        gradient = weighted.new_zeros(len(series), self.directions.slots.count, by_day.shape[2])
+        return gradient.index_add_(1, self._target, by_day.to(weighted.dtype), alpha=-1)
+
+    def product(
+        self, series: Tensor, likelihood: Likelihood, weighted_lefts: Jacobian, times: Tensor, into: Arrow
+    ) -> None:
+        """Add (aᵀ W a) ∘ (Iᵀ I), so many (runs,) times. It overwrites the series."""
+        directions, slots, target = self.directions, self.lefts.slots, self._target
+        series *= _counts(self.lefts, likelihood).mul_(times[:, None, None].float()).sqrt_()
         # A term's place among the directions of its zone. The padding holds zeros, so it may go anywhere.
         tiers = zip(
             slots.split(slots.spread(target[None])), directions.slots.starts, directions.slots.sizes, strict=False
@@ -72,11 +73,8 @@ class Terms:
         places = [(own[0] - start) % max(size, 1) for own, start, size in tiers]
         parts, sizes = slots.split(series), directions.slots.sizes
 
-        def block(i: int, j: int) -> Tensor:
+        def add(i: int, j: int, total: Tensor) -> None:
             """Terms of one zone may nearly cancel, so their products are summed in double precision."""
-            total = weighted.new_zeros(
-                len(series), slots.zones[j], slots.zones[i] // slots.zones[j] * sizes[i], sizes[j]
-            )
             width = slots.sizes[j] if i == j else _AT_ONCE // max(parts[i].shape[:3].numel(), 1)
             for start in range(0, slots.sizes[j], width := max(width, _FEWEST)):
                 some = slice(start, start + width)
@@ -88,22 +86,23 @@ class Terms:
                 rows = product.new_zeros(*product.shape[:2], sizes[i], product.shape[3])
                 rows = regrouped(rows.scatter_add_(2, places[i][..., None].expand_as(product), product), slots.zones[j])
                 total.scatter_add_(3, places[j][:, None, some].expand_as(rows), rows)
-            return regrouped(total, slots.zones[i])
 
-        return Arrow.of(directions.slots, block), gradient
+        for i, row in enumerate(into.blocks):
+            for j, block in enumerate(row):
+                add(i, j, regrouped(block, slots.zones[j]))
 
 
-def _counts(lefts: Jacobian, likelihood: Likelihood, share: float) -> Tensor:
-    """(runs, slots, steps) how far each step counts for each term, in all chunks.
+def _counts(lefts: Jacobian, likelihood: Likelihood) -> Tensor:
+    """(runs, slots, steps) how far each step counts for each term.
 
     A wrong impedance makes outliers of the very steps that say most of it. So a term counts a step as far as its own
     meters are valid there, compared with the usual step.
     """
     valid = likelihood.valid.float()
     valid = torch.where(likelihood.count > 0, valid / valid.mean(2, keepdim=True), 0.0)
-    shares = (each / each.abs().amax(2, keepdim=True).clamp(min=_TINY) for each in lefts.tiers)
+    shares = (each.float() / each.float().abs().amax(2, keepdim=True).clamp(min=_TINY) for each in lefts.tiers)
     counts = Jacobian(lefts.slots, [each.square_().clamp_(min=_TINY) for each in shares]).gradient(valid)
-    return counts.div_(counts.mean(2, keepdim=True).clamp(min=_TINY)).mul_(likelihood.weight.float() / share)
+    return counts.div_(counts.mean(2, keepdim=True).clamp(min=_TINY)).mul_(likelihood.weight.float())
 
 
 def _gram(series: Tensor) -> Tensor:
