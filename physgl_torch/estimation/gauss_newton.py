@@ -9,6 +9,7 @@ from physgl_torch.estimation.bayes.posterior import Posterior
 from physgl_torch.estimation.bayes.rounds import Rounds
 
 _TRIALS = 8  # each with twice the damping of the one before
+_SAFE = 0.6  # the most that a logarithm changes, once the power flow has failed
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,6 +25,10 @@ class GaussNewton(Rounds):
         searching, trial = torch.ones_like(present, dtype=torch.bool), posterior.reached()
         for attempt in range(1, _TRIALS + 1):
             value = objective(trial, variances)
+            if attempt == 1 and (collapsed := searching & value.isinf()).any():
+                # One long service under a heavy load is enough for that, and must not hold back all other values.
+                trial = torch.where(collapsed[:, None], posterior.towards(theta, trial - theta, _SAFE), trial)
+                value = objective(trial, variances)
             # Damping alone must not pass for convergence, so a step counts as long as it would have been without it.
             length = torch.where(searching, posterior.distance(trial) * 2 ** (attempt - 1), length)
             best = torch.where((searching & (value < present))[:, None], trial, best)

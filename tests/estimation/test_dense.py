@@ -185,7 +185,7 @@ def test_errors_of_power_count_for_less_the_longer_the_series_and_the_meters_own
 
 
 def test_noise_that_persists_counts_for_less(monkeypatch):
-    monkeypatch.setattr("physgl_torch.estimation.measurements.likelihood._LOAD_CORRELATION", 0)
+    monkeypatch.setattr("physgl_torch.estimation.measurements.likelihood.LOAD_CORRELATION", 0)
     white = torch.tensor(np.random.default_rng(1).normal(0, 1e-3, (1, 18, 4000)))
     slow, nothing = white.clone(), white.new_zeros(1, 18, 0)
     slow[0, 0, 1:] = (white[0, 0, 1:] + white[0, 0, :-1]) / 2**0.5  # a correlation of one half

@@ -63,6 +63,8 @@ def beliefs(posterior: Posterior, values: Tensor) -> list[Beliefs]:
     size = torch.where(stack.aspects.sum(2).count_nonzero(1)[:, None] > 1, 1 / before.clamp(min=1e-300), 1.0)
     determined = torch.where(before.sum(2) > 0, ((before - variance) * size).sum(2) / (before * size).sum(2), 0.0)
     away, change = (stack.values(wide.reached())[0] - values)[..., None], groups.total(values - stack.record)
+    shared = objective.shared_error[:, None, None] * determined.clamp(0, 1).sqrt()[..., None] * values * ~stack.steady
+    wider = torch.cat([away, shared[..., None]], 3)
     forms, aspects = stack.forms[groups.index], stack.aspects[groups.index]
     effects = [hessian.effects(((change * mask)[..., None, None] * forms).sum(2)) for mask in aspects.unbind(1)]
     return _by_run(
@@ -70,9 +72,11 @@ def beliefs(posterior: Posterior, values: Tensor) -> list[Beliefs]:
         posterior.variances.named(),
         posterior.directions.left_out.tolist(),
         values=values,
-        covariance=covariance + away * away.mT,
+        covariance=covariance + wider @ wider.mT,
         determined=determined.clamp(0, 1),
-        group_covariance=(wide.covariance(pooled=True) + groups.total(away) * groups.total(away).mT)[:, groups.member],
+        group_covariance=(wide.covariance(pooled=True) + groups.total(wider) @ groups.total(wider).mT)[
+            :, groups.member
+        ],
         effect=torch.stack(effects, 2)[:, groups.member],
         **_of_codes(wide, theta),
     )

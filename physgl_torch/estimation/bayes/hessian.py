@@ -57,6 +57,14 @@ def _own_grams(left: Left, noise: Covariance, weight: Tensor) -> tuple[Tensor, T
 
 
 @dataclass(frozen=True)
+class _Later:
+    terms: Terms
+    noise: Covariance
+    patterns: Tensor  # (runs, meter slots, modes) which turn voltages into the modes' series
+    times: Tensor  # (runs,) for all steps, and with the temper
+
+
+@dataclass(frozen=True)
 class Hessian:
     """Of the voltages' variation, with the Jacobian of their level."""
 
@@ -70,7 +78,7 @@ class Hessian:
     left: Left
     right_mean: Tensor  # (runs, groups, rows, 1)
     right_covariance: Tensor  # (runs, groups, rows, rows)
-    waiting: list[tuple[Terms, Covariance, Tensor]]  # what `add_` needs, once for each chunk that is still to come
+    waiting: list["_Later"]  # once for each chunk that `add_` is still to take in
 
     @classmethod
     @torch.no_grad()
@@ -116,7 +124,7 @@ class Hessian:
             return left.jacobian(directions.slots, directions.group, (unit @ right[:, group])[..., 0])
 
         level, centre = (jacobian(linear.centre, left, each) for each in (whole, unit))
-        series = _modes(linear, chunk, modelled, likelihood)
+        series, patterns = _modes(linear, _varying(chunk, modelled, likelihood))
         terms, precision = Terms.those_of(directions, left, unit, varying, spread), partial(_times_precision, noise)
         own, days = terms.series(linear, chunk, likelihood, series), chunk.by_day(weighted)
         variation, gradient = Arrow.zeros(directions.slots, weighted), terms.gradient(own, weighted, days)
@@ -130,19 +138,29 @@ class Hessian:
         of_steady = directions.slots.spread(2 * (primal * is_steady[group]).square().sum(2) > primal.square().sum(2))
         information = of_terms * share + (variation.diagonal() - of_terms) * chunk.share
         temper = _dispersion(gradient, days.mean(0), information).maximum(directions.swamping)
-        gradient = gradient.sum(2, keepdim=True) / (temper[:, None, None] * chunk.share)
-        variation, waiting = variation.scale_(1 / temper), [(terms, noise, 1 / (temper * share))] * (len(chunks) - 1)
+        gradient = gradient.sum(2, keepdim=True) / (temper[:, None, None] * share)
+        waiting = [_Later(terms, noise, patterns, 1 / (temper * share))] * (len(chunks) - 1)
+        variation.scale_(1 / temper)
         return cls(directions, temper, variation, gradient, of_steady, level, modes, left, mean, spread, waiting)
 
     @torch.no_grad()
-    def add_(self, linear: Linearisation, chunk: Chunk, modelled: Tensor, likelihood: Likelihood) -> None:
+    def add_(
+        self, linear: Linearisation, chunk: Chunk, modelled: Tensor, weighted: Tensor, likelihood: Likelihood
+    ) -> None:
         """The next chunk, if it is one of those. A few days alone can miss the loads that say most of a service."""
-        if self.waiting:
-            terms, noise, times = self.waiting.pop()
-            series = terms.series(linear, chunk, likelihood, _modes(linear, chunk, modelled, likelihood))
-            terms.product(
-                series, likelihood, terms.lefts.mapped(partial(_times_precision, noise)), times, self.variation
-            )
+        if not self.waiting:
+            return
+        later, steps = self.waiting.pop(), weighted.shape[2]
+        series = _varying(chunk, modelled, likelihood) @ later.patterns
+        basis, triangle = torch.linalg.qr(series)
+        series = basis * triangle.diagonal(dim1=1, dim2=2).sign()[:, None] * steps**0.5
+        own = later.terms.series(linear, chunk, likelihood, series)
+        gradient = later.terms.gradient(own, weighted, weighted.new_ones(steps, 1))
+        for mode, along in zip(self.modes, series.split(1, 2), strict=False):
+            gradient -= mode.gradient(weighted @ along)
+        self.gradient.add_(gradient * later.times[:, None, None])
+        lefts = later.terms.lefts.mapped(partial(_times_precision, later.noise))
+        later.terms.product(own, likelihood, lefts, later.times, self.variation)
 
     def with_level(self, weight: Tensor) -> Arrow:
         """The whole Hessian, for levels of this (runs, meter slots) precision."""
@@ -190,10 +208,14 @@ def _right_covariance(linear: Linearisation, groups: Groups, chunk: Chunk) -> Te
     return right @ right.mT / len(steps)
 
 
-def _modes(linear: Linearisation, chunk: Chunk, modelled: Tensor, likelihood: Likelihood) -> Tensor:
-    """As (runs, steps, modes) series of unit variance."""
+def _varying(chunk: Chunk, modelled: Tensor, likelihood: Likelihood) -> Tensor:
+    """(runs, steps, meter slots)."""
     volts = chunk.series(modelled)
-    volts = likelihood.damped(volts - volts.mean(2, keepdim=True)).mT
+    return likelihood.damped(volts - volts.mean(2, keepdim=True)).mT
+
+
+def _modes(linear: Linearisation, volts: Tensor) -> tuple[Tensor, Tensor]:
+    """Their (runs, steps, modes) series of unit variance, and their patterns."""
     steps, meters = volts.shape[1], linear.batch.stack.meters
     series = torch.linalg.qr(volts @ seeded_normal(volts.shape[2], _MODES + 4, volts.device)).Q
     for _ in range(2):
@@ -201,7 +223,8 @@ def _modes(linear: Linearisation, chunk: Chunk, modelled: Tensor, likelihood: Li
     rotation, size, _ = torch.linalg.svd(series.mT @ volts / (steps * meters) ** 0.5, full_matrices=False)
     large = size[:, None, :_MODES] > _LEAST_MODE
     series = (series @ rotation[..., :_MODES] * large * steps**0.5)[..., large.any(0)[0]]
-    return series * series.pow(3).sum(1, keepdim=True).sign()  # towards the long tail, where the data lie
+    series = series * series.pow(3).sum(1, keepdim=True).sign()  # towards the long tail, where the data lie
+    return series, volts.mT @ series
 
 
 def _points(linear: Linearisation, chunk: Chunk, likelihood: Likelihood, series: Tensor) -> list[Point]:

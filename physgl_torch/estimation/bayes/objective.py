@@ -20,7 +20,7 @@ from physgl_torch.estimation.chunks import Chunk, enough
 from physgl_torch.estimation.linearisation import Linearisation
 from physgl_torch.estimation.measurements.likelihood import Likelihood
 from physgl_torch.estimation.measurements.temperature import warming
-from physgl_torch.estimation.measurements.voltage import Level, likelihood_of, residuals, with_routine
+from physgl_torch.estimation.measurements.voltage import Level, likelihood_of, residuals, shared_error, with_routine
 
 _CHANCE = 4.0  # standard errors; see `_leakage`
 _LEVEL_ERROR = 0.1  # the share of a mean residual that a step at the mean load misses; it counts as noise
@@ -67,7 +67,8 @@ class Objective:
         parts = [self._expand(chunk, variances, most) for chunk in chunks]
         self.misfit, gradient, squares = (reduce(add, each) for each in zip(*parts, strict=True))
         self.mean_square = squares / self.misfit.level.count.sum(1).clamp(min=1)
-        hessian, first = self.hessian, parts[0][1] / chunks[0].share
+        hessian, some = self.hessian, enough(chunks)
+        first = reduce(add, (part[1] for part in parts[: len(some)])) / sum(chunk.share for chunk in some)
         if hessian.is_steady.any():
             at_mean = self._at_mean_load()
             gradient, first = (torch.where(hessian.is_steady[..., None], at_mean, each) for each in (gradient, first))
@@ -119,9 +120,9 @@ class Objective:
             gradient = self.hessian.directions.gradient(torch.autograd.grad(total, leaf)[0])
         misfit = Misfit(misfit.variation.detach(), replace(misfit.level, total=misfit.level.total.detach()))
         squares = likelihood.centred(residual.detach()).square().sum((1, 2))
-        del residual, weighted, total, of_level
+        del residual, total, of_level
         if len(self.likelihoods) > 1:
-            self.hessian.add_(self.linear, chunk, modelled, likelihood)
+            self.hessian.add_(self.linear, chunk, modelled, weighted, likelihood)
         return misfit, gradient, squares
 
     def _residuals(self, chunk: Chunk, values: Tensor, modelled: Tensor) -> Tensor:
@@ -142,6 +143,9 @@ class Objective:
         stack, squared = self.batch.stack, level.mean.square()
         self._unsure = _LEVEL_ERROR**2 * (squared + squared.mean(1, keepdim=True))
         weight = level.weight(variances.variance[:, stack.prior.gains], self._unsure)
+        self.shared_error = (
+            shared_error(self.chunks[0], modelled, self.likelihoods[0]) * self.batch.context.noise.serial
+        )
         self._force = weight * level.mean  # the level's gradient to the meters' means
         jacobian = stack.values(torch.zeros_like(variances.variance))[1]
         prior = (jacobian * variances.generous().variance[:, stack.prior.index, None].mT) @ jacobian.mT

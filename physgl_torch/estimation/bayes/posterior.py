@@ -121,10 +121,10 @@ class Posterior:
         gains = self.weight * (self.level - self.objective.hessian.level.moves(self.step))[..., 0]
         return self._flat(own, self.codes[..., 0] * self.variance[:, self.prior.shared].rsqrt(), gains, power=0.5)
 
-    def _towards(self, theta: Tensor, change: Tensor) -> Tensor:
-        """Each item goes its way only as far as its linearisation holds."""
+    def towards(self, theta: Tensor, change: Tensor, most: float = _LARGEST_FACTOR) -> Tensor:
+        """Each item goes its way only until a logarithm has changed by `most`: as far as its linearisation holds."""
         prior = self.prior
-        size = (change * prior.is_logarithm).abs().div_(_LARGEST_FACTOR).clamp(min=1)
+        size = (change * prior.is_logarithm).abs().div_(most).clamp(min=1)
         own = size[:, : prior.shared.start].view(len(size), *prior.index.shape)
         own.copy_(own.amax(2, keepdim=True).expand_as(own).clone())
         size[:, prior.gains] = torch.inf
@@ -132,7 +132,7 @@ class Posterior:
 
     def next_theta(self, share: float = _RELAXED) -> Tensor:
         """This share of the way to the posterior's mean."""
-        return self._towards(self.theta, share * (self.mean + self.variance * self._force - self.theta))
+        return self.towards(self.theta, share * (self.mean + self.variance * self._force - self.theta))
 
     def reached(self) -> Tensor:
         """`next_theta`, corrected to give the very coordinates of the step, as the readings fix some to a hair."""
@@ -141,7 +141,7 @@ class Posterior:
             at = Slice.at(self.objective, theta)
             multiplier = (self._group_precision(at.gain) @ (wanted - at.coordinates))[:, directions.groups.member]
             change = (multiplier * at.gain * self.own_variance).sum(2).flatten(1)
-            theta = self._towards(theta, torch.nn.functional.pad(change, (0, theta.shape[1] - change.shape[1])))
+            theta = self.towards(theta, torch.nn.functional.pad(change, (0, theta.shape[1] - change.shape[1])))
         return theta
 
     @cached_property

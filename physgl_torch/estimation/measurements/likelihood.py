@@ -20,7 +20,7 @@ _OUTLIER, _GROSS = 5.0, 8.0  # standard deviations: given the other meters, and 
 _BAD_STEP = 6.0  # standard deviations above χ²'s mean, from which a whole step counts for less
 _FREE = 1e3  # a free direction's standard deviation, in those of a meter
 _LOAD_MEMORY = 0.8  # typical correlation of a line's current from one step to the next
-_LOAD_CORRELATION = 0.05  # of an error of power with the metered loads, which no length of series averages out
+LOAD_CORRELATION = 0.05  # of an error of power with the metered loads, which no length of series averages out
 _OWN_NOISE = 1.5  # times the usual meter's variance
 _SAMPLE = 256  # steps for a median
 _SWEEPS = 4
@@ -280,8 +280,8 @@ def _correlated_with_load(covariance: Covariance, known: Tensor, steps: int) -> 
     present = covariance.present.view(covariance.blocks.shape[:3])
     sizes, vectors = torch.linalg.eigh(covariance.blocks * (present[..., None] & present[..., None, :]))
     floor = _OWN_NOISE * median(torch.where(covariance.present, covariance.own_variance, torch.nan).mT).nan_to_num()
-    excess = (sizes - floor).clamp(min=0) * steps * _LOAD_CORRELATION**2
+    excess = (sizes - floor).clamp(min=0) * steps * LOAD_CORRELATION**2
     span = orthonormal(known * covariance.present)
-    others = (covariance.loadings - span @ (span.mT @ covariance.loadings)) * steps**0.5 * _LOAD_CORRELATION
+    others = (covariance.loadings - span @ (span.mT @ covariance.loadings)) * steps**0.5 * LOAD_CORRELATION
     blocks = covariance.blocks + (vectors * excess[..., None, :]) @ vectors.mT
     return Covariance(blocks, torch.cat([covariance.loadings, others], 2), covariance.present)

@@ -9,11 +9,19 @@ from torch import Tensor
 from physgl_torch.estimation.batch import Batch
 from physgl_torch.estimation.chunks import Chunk
 from physgl_torch.estimation.linearisation import Linearisation
-from physgl_torch.estimation.measurements.likelihood import Likelihood, carry_likelihood, fit_likelihood, orthonormal
+from physgl_torch.estimation.measurements.likelihood import (
+    LOAD_CORRELATION,
+    Likelihood,
+    carry_likelihood,
+    fit_likelihood,
+    orthonormal,
+)
 from physgl_torch.estimation.measurements.routine import Routine
 from physgl_torch.estimation.problem import Problem
 from physgl_torch.estimation.sampling import median
 from physgl_torch.flow.device import tensor
+
+_BEST = 0.05  # the share of the meters that are taken to have no noise but their own
 
 
 def residuals(batch: Batch, chunk: Chunk, modelled: Tensor) -> Tensor:
@@ -66,6 +74,21 @@ def likelihood_of(
 
 def _has_hidden_load(problem: Problem) -> bool:
     return any(each.unknown_kw() for each in problem.hypotheses)
+
+
+def shared_error(chunk: Chunk, modelled: Tensor, likelihood: Likelihood) -> Tensor:
+    """(runs,) the relative error that all impedances may share, where the powers are not quite those of the voltages.
+
+    Such errors follow each customer's load a little, and in the same way for all, so the number of meters does not
+    help. Their size is what the usual meter's noise has beyond the best ones', against its voltage's own variation.
+    """
+    present = likelihood.plain.present.mT
+    noise = torch.where(present, likelihood.plain.own_variance.mT, torch.nan)
+    usual, series = median(noise), chunk.series(modelled)
+    better = noise.sort(2).values.gather(2, (_BEST * present.sum(2, keepdim=True)).long())
+    own = series - (present.to(series.dtype) @ series) / present.sum(2, keepdim=True)
+    ratio = (usual - better) / median(torch.where(present, own.var(2)[:, None], torch.nan))
+    return LOAD_CORRELATION * ratio.nan_to_num(posinf=0).clamp(max=1).sqrt()[:, 0, 0]
 
 
 def with_routine(batch: Batch, chunk: Chunk, residual: Tensor, likelihood: Likelihood) -> Likelihood:
