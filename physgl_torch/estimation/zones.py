@@ -14,6 +14,7 @@ _OPEN_AREAS = 6  # that still take branches, where districts hold the noise that
 _FEW_METERS = 128  # up to here, all parameters are solved for together
 # The hub shrinks as the districts grow, so their work balances at a multiple of the root of the number of meters.
 _DISTRICT_METERS = 4.0
+_FORK = 0.6  # a zone begins where a branch has at most this share of the meters that its bus feeds
 _MOST_METERS = 320  # in a district, as its noise is one dense block
 _LARGEST_SHARE = 0.125  # of the meters in a district: the others must tell the noise that all share
 
@@ -48,7 +49,13 @@ class Zones:
         """`meters` is how many each bus feeds, and `radial` if it feeds no loop. Then the meters' and loads' buses."""
         (meter_bus, load_bus), count = buses, len(buses[0])
         most = min(_DISTRICT_METERS * count**0.5, _MOST_METERS)
-        small, large = (radial & (meters <= limit) for limit in (_AREA_METERS, most * (most <= _LARGEST_SHARE * count)))
+        small, large = radial & (meters <= _AREA_METERS), np.zeros_like(radial)
+        if most <= _LARGEST_SHARE * count:
+            # Lines on either side of a border must differ, or the little that the Hessian leaves out would swamp that.
+            above = np.zeros(len(meters))
+            for bus, own in enumerate(children):
+                above[own] = meters[bus]
+            small, large = (radial & (meters <= np.minimum(_FORK * above, limit)) for limit in (_AREA_METERS, most))
         small[order[0]], large[order[0]] = False, False
         walk = _Walk(order[0], children, meters, meter_bus, small, large)
         districts, per_district, area, district = _packed(np.array(walk.branch))
