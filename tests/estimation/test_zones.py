@@ -102,7 +102,8 @@ def test_districts_give_the_estimate_and_the_error_bars_of_one_dense_solve(field
     assert set(found.findings.element) == set(dense.findings.element) >= {"line.hb4_2_0"}
     apart = (found.lines.r_ohm - dense.lines.r_ohm).abs() / dense.lines.r_std_ohm
     assert (apart.median() < 0.3, apart.max() < 2.5) == (True, True)
-    assert (found.lines.r_std_ohm / dense.lines.r_std_ohm).between(0.6, 1.6).all()
+    wider = found.lines.r_std_ohm / dense.lines.r_std_ohm
+    assert (wider.between(0.8, 1.25).mean() > 0.9, wider.between(0.4, 2.5).all()) == (True, True)
     assert field.gain(found) == pytest.approx(field.gain(dense), abs=0.05)
 
 
