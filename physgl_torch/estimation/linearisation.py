@@ -97,9 +97,13 @@ class Linearisation:
         return replace(point, is_step=False)
 
     @cached_property
+    def _centre(self) -> NetworkState | DenseState:
+        return self.point().state
+
+    @property
     def centre(self) -> Point:
-        """At the mean."""
-        return self.point()
+        """At the mean. Kept whole, it would make a reference cycle that holds the factors long after their use."""
+        return Point(self, self._centre, *self.mean[:2], is_step=False)
 
     def _changes(self, *inputs: Tensor) -> Tensor:
         """(runs, meters, steps − 1) from the last step to each of the others."""

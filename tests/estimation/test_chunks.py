@@ -1,3 +1,4 @@
+import gc
 from dataclasses import replace
 
 import numpy as np
@@ -134,3 +135,19 @@ def test_short_chunks_add_up_to_the_hessian_of_the_whole_series(street, monkeypa
     count, added = determined()
     assert count == 5
     torch.testing.assert_close(added, whole, rtol=0.25, atol=0)
+
+
+def test_no_tensor_waits_for_the_garbage_collector(street):
+    gc.collect()
+    gc.disable()
+    gc.set_debug(gc.DEBUG_SAVEALL)
+    try:
+        street.estimate()
+        gc.collect()
+        held = {type(each).__name__ for each in gc.garbage if type(each).__module__.startswith("physgl_torch")}
+        tensors = sum(isinstance(each, torch.Tensor) for each in gc.garbage)
+    finally:
+        gc.set_debug(0)
+        gc.garbage.clear()
+        gc.enable()
+    assert (held, tensors) == (set(), 0)

@@ -56,10 +56,14 @@ class Evidence:
         """At steps from all over the period."""
         return self._of(sample_chunk(self.batch.problems[0], SAMPLE_STEPS), None)
 
-    @cached_property
+    @property
     def at_records(self) -> "Evidence":
         """The same before any value was fitted, and so before any could stand in for a discrete fault."""
-        return Evidence(self.batch, self.batch.stack.record) if self.is_fitted else self
+        return self._unfitted if self.is_fitted else self
+
+    @cached_property
+    def _unfitted(self) -> "Evidence":
+        return Evidence(self.batch, self.batch.stack.record)
 
     @cached_property
     def is_first(self) -> bool:
