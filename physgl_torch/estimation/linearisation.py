@@ -103,7 +103,7 @@ class Linearisation:
     @property
     def centre(self) -> Point:
         """At the mean. Kept whole, it would make a reference cycle that holds the factors long after their use."""
-        return Point(self, self._centre, *self.mean[:2], is_step=False)
+        return Point(self, self._centre, self.mean[0], self.mean[1], is_step=False)
 
     def _changes(self, *inputs: Tensor) -> Tensor:
         """(runs, meters, steps − 1) from the last step to each of the others."""
