@@ -8,7 +8,7 @@ import torch
 from physgl_torch.errors import InputError, name_some
 from physgl_torch.estimation.chunks import stretches
 from physgl_torch.estimation.faults import Faults
-from physgl_torch.estimation.loads.balance import balanced
+from physgl_torch.estimation.loads.balance import balanced, with_head
 from physgl_torch.estimation.loads.gaps import load_powers
 from physgl_torch.estimation.meter_faults import (
     held_powers,
@@ -116,7 +116,7 @@ def screen(
     has_power = ~problem.unmetered[readings.meter_load]
     del p, q
     if readings.head_kva is not None:
-        problem = replace(problem, head=Head(readings.head_kva, guessed))
+        problem = with_head(problem, Head(readings.head_kva, guessed))
 
     if not (measured and readings.source_angles_measured):
         expected = expected_source(feeder, problem.p_kw, problem.q_kvar)

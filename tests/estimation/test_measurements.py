@@ -106,6 +106,26 @@ def test_a_load_with_no_meter_gets_what_the_head_supplies_beyond_the_others(camp
     assert np.std(with_head - p[:, at]) < 0.1 * np.std(without - p[:, at])
 
 
+@pytest.mark.parametrize("unequal", [0, 0.25])
+def test_a_guess_follows_the_heads_phases_but_not_what_polyphase_loads_do_to_them(field_of, unequal):
+    labs = "".join(f"New Load.annex{k} bus1=b{k}.{k + 1} phases=1 kv=6.35 kw=30\n" for k in range(3))
+    field, rng = field_of(CAMPUS + labs, CAMPUS + labs, "head"), np.random.default_rng(2)
+    readings, annexes = field.readings, np.char.startswith(field.records.load_names, "annex")
+    head = modelled_head_kva(screen(field.truth, readings, Faults(), 0, 0), PowerFlowGNN(field.truth))
+    shift = unequal * 100 * rng.normal(size=head.shape)  # of the halls' power, from one phase to another
+    shift -= shift.mean(1, keepdims=True)
+    lost = {name: np.where(annexes, np.nan, getattr(readings, name)) for name in ("p_kw", "q_kvar", "v_volt")}
+    guess = screen(field.records, replace(readings, head_kva=head + shift, **lost), Faults(), 0, 0).p_kw
+    error, true = (guess - readings.p_kw)[:, annexes], readings.p_kw[:, annexes]
+    if unequal:
+        assert (
+            abs(np.corrcoef((guess[:, annexes] - guess[:, annexes].mean(1)[:, None]).ravel(), shift.ravel())[0, 1])
+            < 0.05
+        )
+    else:
+        assert error.std() < 0.3 * true.std()
+
+
 def test_polyphase_meters_generators_and_buses_calibrate_together(campus, tmp_path):
     feeder, _, readings = campus
     result = estimate(feeder, readings)

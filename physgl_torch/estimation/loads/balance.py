@@ -7,7 +7,7 @@ import torch
 
 from physgl_torch.estimation.chunks import stretches
 from physgl_torch.estimation.measurements.head import modelled_head_kva
-from physgl_torch.estimation.problem import LEAST_STEPS, Problem
+from physgl_torch.estimation.problem import LEAST_STEPS, Head, Problem
 from physgl_torch.feeder.upstream import head_shares
 from physgl_torch.flow.model import PowerFlowGNN
 from physgl_torch.flow.network_transition import NetworkTransition
@@ -15,7 +15,7 @@ from physgl_torch.flow.network_transition import NetworkTransition
 _HEAD_ERROR = 0.01  # of the instruments at the head, as a share of the mean power
 _TAN_PHI = 0.2  # the most that the mean tan φ of the guesses is taken to be off
 _MOST_TAN_PHI = 0.5  # that the head may add to the guesses for meters with no Q
-_UNEQUAL = 0.3  # how far one phase of a polyphase load is from its third
+_UNEQUAL = 2.0  # times the variance between the phases that the guesses explain: from here on, they are its lesser part
 _PASSES = 2  # the second is for the losses that the first has changed
 _SEEN = 1e-3  # the least share of a phase in those loads, below which the head says nothing of them
 
@@ -33,14 +33,32 @@ def head_gain(problem: Problem, loads: np.ndarray) -> tuple[np.ndarray, np.ndarr
         return np.zeros((len(loads), 0), complex), np.zeros((0, len(loads)), complex)
     shares, size = _shares(problem), np.abs([load.kw for load in problem.feeder.loads])
     spread = (size * np.median(size[loads]))[loads, None] * shares[:, loads].conj().T
-    unsure = shares[:, loads] @ spread + _imbalance(shares, size)
-    return spread @ np.linalg.pinv(unsure, rtol=_SEEN**2, hermitian=True), shares[:, loads]
+    return spread @ np.linalg.pinv(shares[:, loads] @ spread, rtol=_SEEN**2, hermitian=True), shares[:, loads]
 
 
-def _imbalance(shares: np.ndarray, size: np.ndarray) -> np.ndarray:
-    """(phases, phases) the covariance that polyphase loads add at the head, as their phases do not share equally."""
-    polyphase = (np.abs(shares) > 1 / 6).sum(0) == 3
-    return np.square(_UNEQUAL * size[polyphase] / 3).sum() * (np.eye(len(shares)) - 1 / len(shares))
+def with_head(problem: Problem, head: Head) -> Problem:
+    """With the head's power by phase; or as a total, if polyphase loads cause most of what differs between its phases.
+
+    No meter says how those share their power at a step. If the guesses took a part of it, the model's currents would
+    follow its own errors, and that passes for a higher reactance of the trunk.
+    """
+    problem = replace(problem, head=head)
+    at = np.flatnonzero(problem.follows[1:] & np.isfinite(np.diff(head.kva.real.sum(1))))
+    if head.kva.shape[1] == 1 or not problem.unmetered_loads or len(at) < LEAST_STEPS:
+        return problem
+    shares, unmetered = _shares(problem), problem.unmetered
+    if not ((np.abs(shares) > 1 / 6).sum(0) == 3).any():
+        return problem
+    excess = head.kva.real - problem.p_kw @ shares.real.T + problem.q_kvar @ shares.imag.T
+    size = np.abs([load.kw for load in problem.feeder.loads])[unmetered]
+    seen = np.cov((excess[at + 1] - excess[at]).T)
+    expected = (size * shares.real[:, unmetered]) @ shares.real[:, unmetered].T
+    # The variance between the phases is the trace less a third of the sum. The total's gives the guesses their scale.
+    if (3 * seen.trace() - seen.sum()) * expected.sum() <= _UNEQUAL * (
+        3 * expected.trace() - expected.sum()
+    ) * seen.sum():
+        return problem
+    return replace(problem, head=replace(head, kva=head.kva.sum(1, keepdims=True)))
 
 
 def head_gives_power_factor(problem: Problem) -> bool:
@@ -81,7 +99,7 @@ def balanced(problem: Problem, device: torch.device | str) -> Problem:
     variance = size * np.median(size[problem.unmetered])
     outer = (variance * shares[:, None] * shares.conj()).reshape(-1, len(size)).T
     unsure = np.concatenate([head.guessed[some] @ outer for some in stretches(*head.guessed.shape)])
-    unsure, unequal = unsure.reshape(len(unsure), len(shares), -1), _imbalance(shares, size)
+    unsure = unsure.reshape(len(unsure), len(shares), -1)
     p_kw, q_kvar = problem.p_kw.copy(), problem.q_kvar.copy()
     problem, noise, spent = (
         replace(problem, p_kw=p_kw, q_kvar=q_kvar, base=problem.recorded),
@@ -99,7 +117,7 @@ def balanced(problem: Problem, device: torch.device | str) -> Problem:
             mean = excess.mean(0)
             surplus = mean - mean.real.clip(-steady, None) - 1j * mean.imag.clip(-_TAN_PHI * steady, _TAN_PHI * steady)
             noise = np.square(_HEAD_ERROR * np.abs(modelled).mean(0).reshape(len(shares), -1).sum(1))
-            noise = np.diag(noise + 1e-12) + unequal
+            noise = np.diag(noise + 1e-12)
         more = np.linalg.solve(unsure + noise, (excess - surplus - spent @ noise)[..., None])[..., 0]
         spent += more
         for some in stretches(*p_kw.shape):
