@@ -80,13 +80,14 @@ def shared_error(chunk: Chunk, modelled: Tensor, likelihood: Likelihood) -> Tens
     """(runs,) the relative error that all impedances may share, where the powers are not quite those of the voltages.
 
     Such errors follow each customer's load a little, and in the same way for all, so the number of meters does not
-    help. Their size is what the usual meter's noise has beyond the best ones', against its voltage's own variation.
+    help. Their size is what the usual meter's noise has beyond the best ones', against its voltage's variation;
+    both as far as the other meters do not predict them.
     """
     present = likelihood.plain.present.mT
     noise = torch.where(present, likelihood.plain.own_variance.mT, torch.nan)
     usual, series = median(noise), chunk.series(modelled)
     better = noise.sort(2).values.gather(2, (_BEST * present.sum(2, keepdim=True)).long())
-    own = series - (present.to(series.dtype) @ series) / present.sum(2, keepdim=True)
+    own = likelihood.plain.solve(series).mul_(likelihood.plain.own_variance)
     ratio = (usual - better) / median(torch.where(present, own.var(2)[:, None], torch.nan))
     return LOAD_CORRELATION * ratio.nan_to_num(posinf=0).clamp(max=1).sqrt()[:, 0, 0]
 
