@@ -81,8 +81,9 @@ class Posterior:
 
         shared = self.by_code(self.slice.gain, pooled=True)
         coupling, self.shared = directions.flat(self.precision @ shared), directions.flat(shared)
-        solved = self.factor.solve(torch.cat([-gradient, coupling], 2))
-        self.follows = solved[..., 1:]  # how y follows c
+        seen = coupling.any(1).any(0).nonzero()[:, 0]  # many codes have no error of the zero sequence, say
+        solved = self.factor.solve(torch.cat([-gradient, coupling[..., seen]], 2))
+        self.follows = torch.zeros_like(coupling).index_copy_(2, seen, solved[..., 1:])  # how y follows c
         inner = coupling.mT @ (self.shared - self.follows)
         inner.diagonal(dim1=1, dim2=2).add_(1)
         self.code_covariance = torch.cholesky_inverse(torch.linalg.cholesky(inner))
