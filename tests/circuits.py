@@ -151,3 +151,25 @@ def estate(cans=5):
     rows += [f"New Load.shop{phase} bus1=mall.{phase} phases=1 kv=.23 kw=60" for phase in (1, 2, 3)]
     rows.append(f"New Load.works bus1=b{cans - 1} phases=3 kv=11 kw=900")
     return "\n".join(rows) + "\n"
+
+
+def branches(count=6, cans=5):
+    """Three-phase branches of a trunk, each with transformers of three homes."""
+    rows = [estate(1).partition("New Line.main0")[0]]
+    for k in range(count):
+        rows.append(f"New Line.trunk{k} bus1={f't{k - 1}' if k else 'head'} bus2=t{k} linecode=open3 length=2 units=km")
+        for j in range(cans):
+            bus, start = f"b{k}_{j}", f"b{k}_{j - 1}" if j else f"t{k}"
+            rows += [
+                f"New Line.{bus} bus1={start} bus2={bus} linecode=cable3 length=4 units=km",
+                f"New Transformer.{bus} phases=1 windings=3 buses=[{bus}.{j % 3 + 1} x{bus}.1.0 x{bus}.0.2]",
+                "~ kvs=[6.35 .12 .12] kvas=[37 37 37] xhl=2 xht=2 xlt=1.4 %rs=[.6 1.2 1.2]",
+            ]
+            for home in (f"h{bus}_{i}" for i in range(3)):
+                rows.append(f"New Line.{home} bus1=x{bus}.1.2 bus2={home}.1.2 linecode=pair2 length=25 units=m")
+                rows.append(f"New Load.{home} bus1={home}.1.2 phases=2 kv=.208 kw=10")
+    return "\n".join(rows) + "\n"
+
+
+# With these in estimation/zones.py, a feeder of 90 meters is cut as one of thousands would be.
+SMALL_ZONES = {"_AREA_METERS": 6, "_FEW_METERS": 0, "_DISTRICT_METERS": 1.7, "_LARGEST_SHARE": 1}

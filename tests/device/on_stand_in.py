@@ -15,7 +15,7 @@ import numpy as np
 import psutil
 import pytest
 import torch
-from circuits import TINY, town, varying_loads
+from circuits import SMALL_ZONES, TINY, branches, town, varying_loads
 from device import stand_in
 from device.stand_in import NAME, gpus
 
@@ -23,6 +23,7 @@ from physgl_torch import InputError, PowerFlowGNN, estimate, read_feeder
 from physgl_torch.cli import train
 from physgl_torch.cli.main import main
 from physgl_torch.cli.outcome import Outcome
+from physgl_torch.estimation import topology, zones
 from physgl_torch.estimation.faults import Faults
 from physgl_torch.estimation.first_order import LBFGS, Adam
 from physgl_torch.estimation.gauss_newton import GaussNewton
@@ -31,7 +32,7 @@ from physgl_torch.estimation.memory import GIB, runs_that_fit
 from physgl_torch.estimation.pipeline import estimate_many
 from physgl_torch.estimation.prior import IndependentPrior
 from physgl_torch.estimation.sgd import SGD
-from physgl_torch.flow import solver
+from physgl_torch.flow import clusters, solver
 from physgl_torch.flow.device import pick_device
 from physgl_torch.results.journal import Journal
 from physgl_torch.study.simulate import Simulation, simulate
@@ -117,6 +118,17 @@ def test_the_default_estimator_with_transformers_and_controls_gives_the_cpus_res
     found[0][0].save(tmp_path)
     assert json.loads((tmp_path / "summary.json").read_bytes())["settings"]["device"] == f"{NAME}:1"
     assert torch.load(tmp_path / "checkpoint.pt")["state_dict"]["r"].tolist() == [*found[0][0].z_ohm.real]
+
+
+def test_a_feeder_in_districts_with_a_hub_in_clusters_gives_the_cpus_result(feeder_of, monkeypatch, request):
+    for name, value in SMALL_ZONES.items():
+        monkeypatch.setattr(zones, name, value)
+    monkeypatch.setattr(clusters, "_MOST_DENSE", 0)
+    request.addfinalizer(topology.topology_of.cache_clear)
+    case = simulate(feeder_of(branches(), "head"), Simulation(steps=STEPS))
+    assert topology.topology_of(case.feeder).zones.districts
+    choices = {"estimator": GaussNewton(max_rounds=1), **BRIEF}
+    assert_same(*on_both(lambda device: [estimate(case.feeder, case.readings, device=device, **choices)]))
 
 
 def keep_and_stop(journal, key, state, keep=Journal.keep):

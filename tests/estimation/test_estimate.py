@@ -325,3 +325,20 @@ def test_a_checkpoint_that_cannot_be_written_does_not_end_the_run(small, tmp_pat
     journal = Journal(checkpoint=tmp_path / "file" / "checkpoint.pt", every_seconds=0)
     assert estimate(small[0].feeder, small[0].readings, journal=journal).summary["verdict"] == "improved"
     assert "the checkpoint was not saved" in caplog.text
+
+
+def test_a_step_whose_power_flow_fails_is_cut_back_only_where_it_is_long(field_of, monkeypatch):
+    field, trials, solve = field_of(village(), village({"street0": 1.2, "lane0": 4})), [], Objective.__call__
+
+    def failing_once(self, theta, variances):
+        lines = self.batch.stack.values(theta)[0] / self.batch.stack.record
+        trials.append(dict(zip(field.records.line_names, lines[0, :, 0].tolist(), strict=False)))
+        return solve(self, theta, variances) + (torch.inf if len(trials) == 1 else 0)
+
+    monkeypatch.setattr(Objective, "__call__", failing_once)
+    result = field.estimate()
+    failed, cut = trials[:2]
+    assert 1.5 < cut["lane0"] < 0.8 * failed["lane0"]
+    assert cut["street0"] == pytest.approx(failed["street0"], rel=1e-6)
+    assert result.summary["converged"]
+    assert field.gain(result) > 0.9

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 import torch
-from circuits import estate
+from circuits import SMALL_ZONES, branches
 
 from physgl_torch.estimation import topology, zones
 from physgl_torch.estimation.batch import Batch
@@ -19,30 +19,10 @@ from physgl_torch.estimation.slots import tier_of
 from physgl_torch.results.journal import Journal
 
 
-def branches(count=6, cans=5):
-    """Three-phase branches of a trunk, each with transformers of three homes."""
-    rows = [estate(1).partition("New Line.main0")[0]]
-    for k in range(count):
-        rows.append(f"New Line.trunk{k} bus1={f't{k - 1}' if k else 'head'} bus2=t{k} linecode=open3 length=2 units=km")
-        for j in range(cans):
-            bus, start = f"b{k}_{j}", f"b{k}_{j - 1}" if j else f"t{k}"
-            rows += [
-                f"New Line.{bus} bus1={start} bus2={bus} linecode=cable3 length=4 units=km",
-                f"New Transformer.{bus} phases=1 windings=3 buses=[{bus}.{j % 3 + 1} x{bus}.1.0 x{bus}.0.2]",
-                "~ kvs=[6.35 .12 .12] kvas=[37 37 37] xhl=2 xht=2 xlt=1.4 %rs=[.6 1.2 1.2]",
-            ]
-            for home in (f"h{bus}_{i}" for i in range(3)):
-                rows.append(f"New Line.{home} bus1=x{bus}.1.2 bus2={home}.1.2 linecode=pair2 length=25 units=m")
-                rows.append(f"New Load.{home} bus1={home}.1.2 phases=2 kv=.208 kw=10")
-    return "\n".join(rows) + "\n"
-
-
 @pytest.fixture
 def in_districts(monkeypatch):
-    """Cuts a feeder of 90 meters as it would one of thousands."""
-
     def patch():
-        for name, value in {"_AREA_METERS": 6, "_FEW_METERS": 0, "_DISTRICT_METERS": 1.7, "_LARGEST_SHARE": 1}.items():
+        for name, value in SMALL_ZONES.items():
             monkeypatch.setattr(zones, name, value)
         topology.topology_of.cache_clear()
 
