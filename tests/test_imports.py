@@ -2,6 +2,7 @@
 
 import ast
 import re
+from graphlib import TopologicalSorter
 from pathlib import Path
 
 import pytest
@@ -53,3 +54,16 @@ def test_only_launching_imports_hydra():
         if top in USERS.keys() - {"torch"}
     ]
     assert {path.relative_to(PACKAGE / "cli").parts[0] for path in users} == {"launching"}
+
+
+def test_no_modules_import_each_other_even_for_types():
+    modules = {
+        path.relative_to(ROOT).with_suffix("").as_posix().removesuffix("/__init__"): path
+        for path in PACKAGE.rglob("*.py")
+    }
+
+    def module(parts):
+        return "/".join(parts if "/".join(parts) in modules else parts[:-1])
+
+    graph = {name: {module(parts) for parts in imported(path)} & modules.keys() for name, path in modules.items()}
+    assert set(TopologicalSorter(graph).static_order()) == set(modules)  # which raises on a circle

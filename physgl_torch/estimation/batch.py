@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 from torch.func import functional_call
 
-from physgl_torch.estimation.parameters.line_errors import line_codes
 from physgl_torch.estimation.parameters.stack import Stack
+from physgl_torch.estimation.prior.line_errors import line_codes
 from physgl_torch.estimation.problem import Context, Problem
 from physgl_torch.estimation.slots import Slots
 from physgl_torch.estimation.topology import topology_of

@@ -125,7 +125,10 @@ def _recorded_positions(problem: Problem) -> np.ndarray:
 
 
 def _solved(model: PowerFlowGNN, inputs: tuple[Tensor, ...], positions: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """(ports, steps) voltage magnitudes, and (steps,) kW lost: Re(vᴴ Y v) of the network without its loads."""
+    """(ports, steps) voltage magnitudes, and (steps,) kW lost: Re(vᴴ Y v) of the network without its loads.
+
+    The module's `phasors` has both, but takes three times as long, as it finds every current on the way.
+    """
     feeder = model.feeder
     p_kw, q_kvar, source = inputs
     job = model.solve(p_kw, q_kvar, source, torch.as_tensor(positions.astype(float), device=source.device)).job

@@ -6,9 +6,10 @@ from dataclasses import replace
 
 import numpy as np
 
+from physgl_torch.estimation.belief import Belief, Beliefs
 from physgl_torch.estimation.parameters import KINDS
-from physgl_torch.estimation.parameters.line_errors import LineTable
-from physgl_torch.estimation.problem import Belief, Beliefs, Fit
+from physgl_torch.estimation.prior.line_errors import LineTable
+from physgl_torch.estimation.problem import Fit
 
 _BY_ITEM = ("determined", "effect", "code_effect", "p_value")
 _BY_VALUE = ("values", "code_values", "code_std")

@@ -3,22 +3,21 @@
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TYPE_CHECKING, Protocol
+from typing import ClassVar, Protocol, Self
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from physgl_torch.estimation.belief import Beliefs
+from physgl_torch.estimation.faults import Faults
+from physgl_torch.estimation.noise import Noise
+from physgl_torch.estimation.prior import Prior
 from physgl_torch.feeder.network import Feeder
 from physgl_torch.flow.device import tensor
 from physgl_torch.flow.transition import Transition
+from physgl_torch.results.findings import Claim
 from physgl_torch.results.journal import Journal
-
-if TYPE_CHECKING:
-    from physgl_torch.estimation.faults import Faults
-    from physgl_torch.estimation.hypotheses.hypothesis import Hypothesis
-    from physgl_torch.estimation.noise import Noise
-    from physgl_torch.estimation.prior import Prior
 
 LEAST_STEPS = 48  # from which anything is inferred
 
@@ -59,8 +58,8 @@ class Problem:
     exporters: tuple[int, ...] = ()  # metered customers who often export
     head: Head | None = None
     polyphase: tuple[tuple[int, ...], ...] = ()  # the meters that are the channels of one instrument
-    hypotheses: tuple["Hypothesis", ...] = ()  # by which this problem departs from `base`
-    wiring: tuple["Hypothesis", ...] = ()  # those of them that `feeder` holds
+    hypotheses: tuple["Edit", ...] = ()  # by which this problem departs from `base`
+    wiring: tuple["Edit", ...] = ()  # those of them that `feeder` holds
     base: "Problem | None" = None
     source_angles_measured: bool = True  # if not, they are those that the model's own substation would give
     steps_per_hour: float = 1.0
@@ -121,12 +120,75 @@ class Problem:
 
 
 @dataclass(frozen=True)
+class Edit:
+    """A discrete change. Its fields are plain values, and those of one kind and `subject` exclude each other."""
+
+    subject: int
+    during: tuple[int, int] | None = field(default=None, kw_only=True)  # the steps at which it holds; None: all
+    support: float = field(default=0.0, kw_only=True, compare=False)  # log-likelihood ratio that its screen found
+
+    rewires: ClassVar[bool] = False  # whether it changes the feeder
+    odds: ClassVar[float] = 5.0  # the logarithm of the prior odds against it
+
+    @classmethod
+    def apply(cls, problem: Problem, chosen: Sequence[Self]) -> Problem:
+        """The problem with these edits."""
+        raise NotImplementedError
+
+    @classmethod
+    def held(cls, problem: Problem) -> list[Self]:
+        """Those of this kind that a problem has."""
+        return [each for each in problem.hypotheses if isinstance(each, cls)]
+
+    def cost(self, share: float) -> float:
+        """What the voltages must outweigh, in a test on this share of the steps."""
+        return self.odds * (1 if self.during is None else 2)
+
+    def is_idle(self, problem: Problem) -> bool:
+        """Whether it only confirms the record, so that no test is needed."""
+        return False
+
+    def unknown_kw(self) -> float:
+        """The size of a power that it leaves at load number `subject`, and that is not known at each step."""
+        return 0.0
+
+    def meters(self, problem: Problem) -> np.ndarray:
+        """Those whose voltage it moves most."""
+        return np.arange(len(problem.meter_load))
+
+    def spoilt(self, problem: Problem) -> tuple[np.ndarray, np.ndarray] | None:
+        """The (steps,) mask and the meters of readings that no one network explains, which the fit leaves out."""
+        if self.during is None:
+            return None
+        steps, (start, stop) = np.arange(len(problem.p_kw)), self.during
+        day = problem.days
+        at_change = np.abs(day - day[start or stop] + 0.5) < 1  # the day before and the day of the change
+        return (((start <= steps) & (steps < stop)) != self.mostly(problem)) | at_change, self.meters(problem)
+
+    def mostly(self, problem: Problem) -> bool:
+        """Whether it holds for most of the period."""
+        return self.during is None or 2 * (self.during[1] - self.during[0]) > len(problem.p_kw)
+
+    def span(self, problem: Problem) -> tuple[int, int] | None:
+        """The steps at which its claims hold; None for all."""
+        return self.during
+
+    def claims(self, problem: Problem) -> list[Claim]:
+        """Its findings."""
+        return []
+
+    def commands(self, problem: Problem) -> list[str]:
+        """The OpenDSS commands that make the edit."""
+        return []
+
+
+@dataclass(frozen=True)
 class Context:
     """The choices that go with an estimator."""
 
-    prior: "Prior"
-    noise: "Noise"
-    faults: "Faults"
+    prior: Prior
+    noise: Noise
+    faults: Faults
     transition: Transition | str
     device: torch.device
     journal: Journal
@@ -141,38 +203,6 @@ class Uncertainty:
     determined: np.ndarray  # (lines,) share of the prior's variance that the readings removed
     p_value: np.ndarray  # (lines,) of the record, under the posterior
     group: np.ndarray  # (lines,) the first of the lines that the readings cannot tell from this one
-    scales: dict[str, float]  # standard deviation of each kind of error, relative
-    left_out: int = 0  # well-determined combinations of parameters that the limit on directions excluded
-
-
-@dataclass(frozen=True, eq=False)
-class Belief:
-    """The estimate of one block of parameters, and the posterior around it."""
-
-    items: list[str]
-    columns: list[str]
-    values: np.ndarray  # (items, values)
-    covariance: np.ndarray  # (items, values, values)
-    determined: np.ndarray  # (items,) share of the prior's variance that the readings removed
-    group: np.ndarray  # (items,) the first of the items that the readings cannot tell from this one
-    group_covariance: np.ndarray  # (items, values, values) of the sum over its group
-    effect: np.ndarray  # (items, aspects) the most that its group's change moves a meter at high load, per unit
-    code_values: np.ndarray  # (items, values) with only the errors that it shares with its code
-    code_std: np.ndarray  # (items, values) of those
-    code_effect: np.ndarray  # (items,) of its code's errors
-    p_value: np.ndarray  # (items,) of the record, from an estimator that makes its own error bars; else NaN
-
-    @property
-    def std(self) -> np.ndarray:
-        """(items, values)."""
-        return np.sqrt(self.covariance.diagonal(axis1=1, axis2=2).clip(0))
-
-
-@dataclass(frozen=True, eq=False)
-class Beliefs:
-    """Those of all blocks."""
-
-    blocks: dict[str, Belief]
     scales: dict[str, float]  # standard deviation of each kind of error, relative
     left_out: int = 0  # well-determined combinations of parameters that the limit on directions excluded
 

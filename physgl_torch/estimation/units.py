@@ -4,8 +4,9 @@ from collections.abc import Iterable
 
 import numpy as np
 
+from physgl_torch.estimation.belief import Belief
 from physgl_torch.estimation.parameters.block import Block
-from physgl_torch.estimation.problem import Belief, Problem
+from physgl_torch.estimation.problem import Problem
 
 _DETERMINED = 0.5  # only an item that the readings mostly determine has a say
 _SEVERAL = 3

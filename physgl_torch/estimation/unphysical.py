@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 
 from physgl_torch.errors import name_some
+from physgl_torch.estimation.belief import Belief
 from physgl_torch.estimation.parameters import KINDS
 from physgl_torch.estimation.parameters.block import Block
-from physgl_torch.estimation.parameters.line_errors import LineTable
-from physgl_torch.estimation.problem import Belief, Context, Fit
+from physgl_torch.estimation.prior.line_errors import LineTable
+from physgl_torch.estimation.problem import Context, Fit
 from physgl_torch.estimation.topology import topology_of
 
 _FEW = 0.02  # of the meters

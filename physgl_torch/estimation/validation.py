@@ -13,7 +13,7 @@ from physgl_torch.estimation.linearisation import Linearisation
 from physgl_torch.estimation.measurements.covariance import Covariance
 from physgl_torch.estimation.measurements.likelihood import Likelihood
 from physgl_torch.estimation.measurements.voltage import free_directions, likelihood_of
-from physgl_torch.estimation.parameters.line_errors import LineTable
+from physgl_torch.estimation.prior.line_errors import LineTable
 from physgl_torch.estimation.problem import LEAST_STEPS, Context, Fit, Problem
 from physgl_torch.estimation.sampling import some_steps
 from physgl_torch.flow.device import tensor

@@ -12,8 +12,8 @@ from physgl_torch.errors import ConvergenceError
 from physgl_torch.estimation.batch import Batch
 from physgl_torch.estimation.chunks import stretches
 from physgl_torch.estimation.hypotheses.clocks import load_name
-from physgl_torch.estimation.hypotheses.hypothesis import Hypothesis, edited
-from physgl_torch.estimation.problem import Context, Fit, Problem
+from physgl_torch.estimation.hypotheses.hypothesis import edited
+from physgl_torch.estimation.problem import Context, Edit, Fit, Problem
 from physgl_torch.estimation.sampling import some_steps
 from physgl_torch.estimation.validation import fitted_values
 from physgl_torch.results.findings import Finding, Picture
@@ -57,7 +57,7 @@ class WorkList:
         self.pictures: dict[tuple[str, str], Picture] = {}
 
     @torch.no_grad()
-    def _volts(self, hypotheses: Sequence[Hypothesis], at_records: bool = False) -> _Volts:
+    def _volts(self, hypotheses: Sequence[Edit], at_records: bool = False) -> _Volts:
         batch, values = self.batch.revised([edited(self.problem, hypotheses)]), self.values.clone()
         for block, (own, record) in batch.stack.parts(values, batch.stack.record):
             if at_records and block.is_recorded:
@@ -153,7 +153,7 @@ def _effects(before: _Volts, after: _Volts) -> np.ndarray:
 
 
 def _probability(
-    hypothesis: Hypothesis, before: np.ndarray, after: np.ndarray, steps: np.ndarray, span: tuple[int, int] | None
+    hypothesis: Edit, before: np.ndarray, after: np.ndarray, steps: np.ndarray, span: tuple[int, int] | None
 ) -> float:
     """From its prior odds and its meters' errors, with the meters taken as one."""
     during = (steps >= span[0]) & (steps < span[1]) if span else steps >= 0

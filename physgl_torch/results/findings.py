@@ -12,6 +12,17 @@ _CERTAIN = 0.975
 _COLUMNS = ["kind", "element", "recorded", "found", "since", "effect_percent", "loads", "probability", "action"]
 
 
+@dataclass(frozen=True)
+class Claim:
+    """What a hypothesis says to the user."""
+
+    kind: str
+    element: str
+    recorded: str
+    found: str
+    action: str
+
+
 @dataclass(frozen=True, eq=False)
 class Picture:
     """The evidence for a finding, as a few series in time. NaN marks a gap."""

@@ -21,8 +21,8 @@ from physgl_torch.feeder.network import Feeder
 from physgl_torch.flow.device import tensor
 from physgl_torch.flow.labels import labelled
 from physgl_torch.flow.model import TRANSFORMER_PARAMETERS
+from physgl_torch.results.calibration import Calibration
 from physgl_torch.results.progress import ProgressLine
-from physgl_torch.results.result import Result
 
 FORMAT_VERSION = 2
 log = logging.getLogger(__name__)
@@ -41,7 +41,7 @@ def _identity(feeder: Feeder) -> dict[str, Any]:
     return {"format_version": FORMAT_VERSION, "feeder": digest(names), "feeder_file": feeder.master.name}
 
 
-def final_checkpoint(result: Result) -> dict[str, Any]:
+def final_checkpoint(result: Calibration) -> dict[str, Any]:
     """The checkpoint of a finished run. `PowerFlowGNN(feeder).load_state_dict` takes its `state_dict`."""
     z_ohm, wound = result.z_ohm, map(tensor, result.transformer_values.T)
     return {

@@ -17,9 +17,9 @@ from physgl_torch.feeder.flatten import model_files
 from physgl_torch.feeder.pandapower.write import calibrated_json
 from physgl_torch.feeder.write import calibrated_dss
 from physgl_torch.report.render import render_report
+from physgl_torch.results.calibration import Calibration
 from physgl_torch.results.journal import final_checkpoint
 from physgl_torch.results.publish import Writer, check_folder, publish, text_writer
-from physgl_torch.results.result import Result
 from physgl_torch.results.spreadsheet import write_table
 
 _CHECKPOINT = "checkpoint.pt"
@@ -49,7 +49,7 @@ _MARKS = {
 }
 
 
-def save_result(result: Result, folder: str | PathLike[str], inputs: Iterable[Path] = ()) -> None:
+def save_result(result: Calibration, folder: str | PathLike[str], inputs: Iterable[Path] = ()) -> None:
     """Write all of a run's files or none. No file of the feeder's model, and none of `inputs`, is overwritten."""
     folder = Path(folder)
     inputs = [*model_files(result.feeder.master), *inputs]
@@ -97,7 +97,7 @@ def latest_checkpoint(folder: Path) -> Path | None:
     return next((folder / name for name in (_UNFINISHED, _CHECKPOINT) if (folder / name).is_file()), None)
 
 
-def _writers(result: Result) -> dict[str, Writer]:
+def _writers(result: Calibration) -> dict[str, Writer]:
     """Every file but calibrated.json and those in _LAST. A new file goes here and in _ALWAYS or _SOMETIMES."""
     kept = result.summary["verdict"] == "kept_gis"
     state = "as recorded: physgl-torch found none better" if kept else "calibrated by physgl-torch"

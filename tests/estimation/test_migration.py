@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from physgl_torch.estimation.bayes.objective import Objective
-from physgl_torch.estimation.parameters.line_errors import LineTable
+from physgl_torch.estimation.prior.line_errors import LineTable
 from physgl_torch.results.journal import Journal, digest
 
 SETTINGS = (

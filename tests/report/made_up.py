@@ -5,8 +5,9 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from physgl_torch.results.calibration import TRANSFORMER_COLUMNS
 from physgl_torch.results.findings import Finding, Picture, finding_table
-from physgl_torch.results.result import TRANSFORMER_COLUMNS, Result
+from physgl_torch.results.result import Result
 
 
 def made_up_result(feeder):

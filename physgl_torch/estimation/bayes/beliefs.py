@@ -8,9 +8,9 @@ from physgl_torch.estimation.batch import Batch
 from physgl_torch.estimation.bayes.objective import Objective
 from physgl_torch.estimation.bayes.posterior import Posterior, learnt
 from physgl_torch.estimation.bayes.variances import Variances
+from physgl_torch.estimation.belief import Belief, Beliefs
 from physgl_torch.estimation.chunks import chunks
 from physgl_torch.estimation.parameters.stack import Stack
-from physgl_torch.estimation.problem import Belief, Beliefs
 
 
 def _prior_covariance(stack: Stack, jacobian: Tensor, variances: Variances) -> Tensor:
@@ -63,7 +63,9 @@ def beliefs(posterior: Posterior, values: Tensor) -> list[Beliefs]:
     size = torch.where(stack.aspects.sum(2).count_nonzero(1)[:, None] > 1, 1 / before.clamp(min=1e-300), 1.0)
     determined = torch.where(before.sum(2) > 0, ((before - variance) * size).sum(2) / (before * size).sum(2), 0.0)
     away, change = (stack.values(wide.reached())[0] - values)[..., None], groups.total(values - stack.record)
-    shared = objective.shared_error[:, None, None] * determined.clamp(0, 1).sqrt()[..., None] * values * ~stack.steady
+    shared = (
+        objective.shared_error[:, None, None] * determined.clamp(0, 1).sqrt()[..., None] * values * stack.impedances
+    )
     wider = torch.cat([away, shared[..., None]], 3)
     forms, aspects = stack.forms[groups.index], stack.aspects[groups.index]
     effects = [hessian.effects(((change * mask)[..., None, None] * forms).sum(2)) for mask in aspects.unbind(1)]

@@ -19,7 +19,8 @@ from physgl_torch.estimation.bayes.directions import Directions, choose_directio
 from physgl_torch.estimation.bayes.sensitivities import Groups, Left, hub_basis, right_series
 from physgl_torch.estimation.bayes.terms import Terms
 from physgl_torch.estimation.chunks import Chunk
-from physgl_torch.estimation.linearisation import Linearisation, Point
+from physgl_torch.estimation.linear_flow import Point
+from physgl_torch.estimation.linearisation import Linearisation
 from physgl_torch.estimation.measurements.covariance import Covariance, by_area
 from physgl_torch.estimation.measurements.likelihood import Likelihood
 from physgl_torch.estimation.sampling import seeded_normal, some_steps

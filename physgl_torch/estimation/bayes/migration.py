@@ -11,7 +11,7 @@ from physgl_torch.estimation.hypotheses import stored
 from physgl_torch.estimation.hypotheses.controls import Positions
 from physgl_torch.estimation.hypotheses.hypothesis import Hypothesis
 from physgl_torch.estimation.hypotheses.phases import OtherPhase
-from physgl_torch.estimation.parameters.line_errors import LineTable, line_codes
+from physgl_torch.estimation.prior.line_errors import LineTable, line_codes
 from physgl_torch.estimation.problem import Context, Problem
 from physgl_torch.flow.device import tensor
 

@@ -19,7 +19,7 @@ from physgl_torch.estimation.bayes.posterior import Posterior, learnt
 from physgl_torch.estimation.bayes.run import Run, gather, scatter
 from physgl_torch.estimation.chunks import chunks
 from physgl_torch.estimation.hypotheses.review import review
-from physgl_torch.estimation.parameters.line_errors import LineTable
+from physgl_torch.estimation.prior.line_errors import LineTable
 from physgl_torch.estimation.problem import Context, Fit, Problem
 from physgl_torch.flow.device import tensor
 

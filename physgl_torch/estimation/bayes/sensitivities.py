@@ -8,7 +8,8 @@ from torch import Tensor
 
 from physgl_torch.estimation.batch import Batch
 from physgl_torch.estimation.bayes.arrow import Jacobian
-from physgl_torch.estimation.linearisation import Linearisation, Point
+from physgl_torch.estimation.linear_flow import Point
+from physgl_torch.estimation.linearisation import Linearisation
 from physgl_torch.estimation.sampling import seeded_normal
 from physgl_torch.estimation.slots import Slots, tier_of
 from physgl_torch.flow.device import tensor
@@ -22,7 +23,7 @@ class Groups:
     """The items of a group enter as their sum, and its middle one stands for all."""
 
     def __init__(self, batch: Batch) -> None:
-        stack = batch.stack
+        self.batch, stack = batch, batch.stack
         order = np.argsort(stack.group, kind="stable")
         firsts, starts, counts = np.unique(stack.group[order], return_index=True, return_counts=True)
         self.items = np.sort(order[starts + counts // 2])  # (groups,)
@@ -53,9 +54,8 @@ def mixed(factor: Tensor, group: Tensor, vectors: Tensor) -> Tensor:
     return total
 
 
-def _for_sums(point: Point, items: np.ndarray, weights: Tensor) -> Tensor:
+def _for_sums(point: Point, batch: Batch, items: np.ndarray, weights: Tensor) -> Tensor:
     """(runs, items, rows, columns) for (runs, meters, columns) weighted sums of the meters' voltages."""
-    batch = point.linear.batch
     parts = weights.split(max(_AT_ONCE // len(batch.feeder.node_bus), _FEWEST), 2)
     return torch.cat([batch.stack.left(point.adjoint(some), items) for some in parts], 3)
 
@@ -109,17 +109,17 @@ class Left:
     @staticmethod
     def _of_tier(point: Point, groups: Groups, tier: int, draw: int) -> Tensor:
         """A zone hardly feels the meters of another, so one column serves a meter of each. Their signs are random."""
-        slots, zones, own = point.linear.batch.meters, groups.zones[tier], groups.tiers[tier]
+        slots, zones, own = groups.batch.meters, groups.zones[tier], groups.tiers[tier]
         size, device = slots.count // zones, slots.slot.device
         sign = seeded_normal((draw + 1) * zones, size, device)[-zones:].sign()
         sign *= slots.spread(sign.new_ones(1, len(slots.slot))).view(sign.shape)
         weights = sign.flatten()[slots.slot, None] * (slots.slot[:, None] % size == torch.arange(size, device=device))
-        left = _for_sums(point, groups.items[own], weights[None])
+        left = _for_sums(point, groups.batch, groups.items[own], weights[None])
         return left.mul_(sign[tensor(groups.zone_in_tier[own], device), None])
 
     @staticmethod
     def _of_hub(point: Point, groups: Groups, basis: Tensor) -> Tensor:
-        left = _for_sums(point, groups.items[groups.tiers[0]], point.linear.batch.meters.pick(basis))
+        left = _for_sums(point, groups.batch, groups.items[groups.tiers[0]], groups.batch.meters.pick(basis))
         return (left.flatten(1, 2) @ basis.mT).unflatten(1, left.shape[1:3])
 
     def moved(self, point: Point, basis: Tensor) -> "Left":

@@ -12,6 +12,7 @@ from physgl_torch.estimation.hypotheses.multipliers import Multiplier
 from physgl_torch.estimation.hypotheses.pairing import Pairing
 from physgl_torch.estimation.hypotheses.phases import OtherPhase
 from physgl_torch.estimation.hypotheses.switches import OpenPoint
+from physgl_torch.estimation.problem import Edit
 
 # Each before those that could stand in for it: a switching looks like a bank that moves, taps that are not yet in the
 # model like the wrong phase, and that like a pairing.
@@ -28,7 +29,7 @@ KINDS: tuple[type[Hypothesis], ...] = (
 )
 
 
-def stored(hypothesis: Hypothesis) -> dict[str, Any]:
+def stored(hypothesis: Edit) -> dict[str, Any]:
     """As plain values, for a checkpoint."""
     return {"kind": type(hypothesis).__name__, **vars(hypothesis)}
 

@@ -7,11 +7,12 @@ from typing import Self
 import numpy as np
 import torch
 
-from physgl_torch.estimation.hypotheses.hypothesis import SPIKE, Claim, Evidence, Hypothesis
+from physgl_torch.estimation.hypotheses.hypothesis import SPIKE, Evidence, Hypothesis
 from physgl_torch.estimation.hypotheses.regression import unexplained
 from physgl_torch.estimation.problem import LEAST_STEPS, Problem
 from physgl_torch.estimation.sampling import some_steps
 from physgl_torch.flow.device import tensor
+from physgl_torch.results.findings import Claim
 
 _STEPS = 384
 _SHIFTS = (0, -1, 1, -2, 2, -3, 3, -4, 4)

@@ -8,13 +8,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from physgl_torch.estimation.hypotheses.hypothesis import Claim, Evidence, Hypothesis, Residuals
+from physgl_torch.estimation.hypotheses.hypothesis import Evidence, Hypothesis, Residuals
 from physgl_torch.estimation.measurements.covariance import by_area
 from physgl_torch.estimation.problem import Problem
 from physgl_torch.estimation.sampling import some_steps
 from physgl_torch.feeder.network import Control
 from physgl_torch.feeder.syntax import quoted
 from physgl_torch.flow.device import tensor
+from physgl_torch.results.findings import Claim
 
 _WHOLE = 0.55  # how closely estimates must gather at whole numbers: 1 is exactly, 0 is not at all
 _RARE = 0.02  # fewer steps than this off the usual position are noise, unless the estimates are sharp

@@ -8,10 +8,11 @@ import numpy as np
 import torch
 
 from physgl_torch.estimation.hypotheses.clocks import load_name
-from physgl_torch.estimation.hypotheses.hypothesis import Claim, Evidence, Hypothesis
+from physgl_torch.estimation.hypotheses.hypothesis import Evidence, Hypothesis
 from physgl_torch.estimation.hypotheses.regression import remainder
 from physgl_torch.estimation.measurements.head import beyond_meters
 from physgl_torch.estimation.problem import Problem
+from physgl_torch.results.findings import Claim
 
 _NOISY = 2.0  # times the usual meter's error, from which an area is looked into
 _NEAR = 0.25  # a load is near a meter if it moves it by this share of what its own load does

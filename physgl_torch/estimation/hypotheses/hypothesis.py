@@ -1,7 +1,7 @@
 """What the test of hypotheses asks of each kind."""
 
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import ClassVar, Self
 
@@ -15,7 +15,7 @@ from physgl_torch.estimation.linearisation import Linearisation
 from physgl_torch.estimation.loads.balance import balanced
 from physgl_torch.estimation.measurements.likelihood import Likelihood
 from physgl_torch.estimation.measurements.voltage import likelihood_of, residuals
-from physgl_torch.estimation.problem import Problem
+from physgl_torch.estimation.problem import Edit, Problem
 from physgl_torch.estimation.sampling import median
 from physgl_torch.flow.device import tensor
 
@@ -105,88 +105,20 @@ class Evidence:
 
 
 @dataclass(frozen=True)
-class Claim:
-    """What a hypothesis says to the user."""
+class Hypothesis(Edit):
+    """An edit that the residuals can suggest."""
 
-    kind: str
-    element: str
-    recorded: str
-    found: str
-    action: str
-
-
-@dataclass(frozen=True)
-class Hypothesis:
-    """One edit. Its fields are plain values, and those of one kind and `subject` exclude each other."""
-
-    subject: int
-    during: tuple[int, int] | None = field(default=None, kw_only=True)  # the steps at which it holds; None: all
-    support: float = field(default=0.0, kw_only=True, compare=False)  # log-likelihood ratio that its screen found
-
-    rewires: ClassVar[bool] = False  # whether it changes the feeder
     dated: ClassVar[bool] = False  # whether it may hold for a part of the period
     far_reaching: ClassVar[bool] = False  # whether the fit bends many values to stand in for it
     one_by_one: ClassVar[bool] = False  # whether it hides others of its kind, so that its screen runs once more
-    odds: ClassVar[float] = 5.0  # the logarithm of the prior odds against it
 
     @classmethod
     def screen(cls, evidence: Evidence) -> Sequence[Sequence[Self]]:
         """For each run, all of this kind that its residuals suggest, to first order; those that it holds too."""
         raise NotImplementedError
 
-    @classmethod
-    def apply(cls, problem: Problem, chosen: Sequence[Self]) -> Problem:
-        """The problem with these edits."""
-        raise NotImplementedError
 
-    @classmethod
-    def held(cls, problem: Problem) -> list[Self]:
-        """Those of this kind that a problem has."""
-        return [each for each in problem.hypotheses if isinstance(each, cls)]
-
-    def cost(self, share: float) -> float:
-        """What the voltages must outweigh, in a test on this share of the steps."""
-        return self.odds * (1 if self.during is None else 2)
-
-    def is_idle(self, problem: Problem) -> bool:
-        """Whether it only confirms the record, so that no test is needed."""
-        return False
-
-    def unknown_kw(self) -> float:
-        """The size of a power that it leaves at load number `subject`, and that is not known at each step."""
-        return 0.0
-
-    def meters(self, problem: Problem) -> np.ndarray:
-        """Those whose voltage it moves most."""
-        return np.arange(len(problem.meter_load))
-
-    def spoilt(self, problem: Problem) -> tuple[np.ndarray, np.ndarray] | None:
-        """The (steps,) mask and the meters of readings that no one network explains, which the fit leaves out."""
-        if self.during is None:
-            return None
-        steps, (start, stop) = np.arange(len(problem.p_kw)), self.during
-        day = problem.days
-        at_change = np.abs(day - day[start or stop] + 0.5) < 1  # the day before and the day of the change
-        return (((start <= steps) & (steps < stop)) != self.mostly(problem)) | at_change, self.meters(problem)
-
-    def mostly(self, problem: Problem) -> bool:
-        """Whether it holds for most of the period."""
-        return self.during is None or 2 * (self.during[1] - self.during[0]) > len(problem.p_kw)
-
-    def span(self, problem: Problem) -> tuple[int, int] | None:
-        """The steps at which its claims hold; None for all."""
-        return self.during
-
-    def claims(self, problem: Problem) -> list[Claim]:
-        """Its findings."""
-        return []
-
-    def commands(self, problem: Problem) -> list[str]:
-        """The OpenDSS commands that make the edit."""
-        return []
-
-
-def edited(problem: Problem, hypotheses: Sequence[Hypothesis]) -> Problem:
+def edited(problem: Problem, hypotheses: Sequence[Edit]) -> Problem:
     """The recorded problem with these edits at every step, and with all its readings."""
     base = problem.recorded
     found = replace(base, base=base)
@@ -197,7 +129,7 @@ def edited(problem: Problem, hypotheses: Sequence[Hypothesis]) -> Problem:
     return replace(found, hypotheses=tuple(ordered), wiring=wiring) if ordered else base
 
 
-def assuming(problem: Problem, hypotheses: Sequence[Hypothesis], device: torch.device, balance: bool = True) -> Problem:
+def assuming(problem: Problem, hypotheses: Sequence[Edit], device: torch.device, balance: bool = True) -> Problem:
     """The problem to fit: the network as it was for most of the period, and the readings that go with it."""
     found = edited(problem, [each for each in hypotheses if each.mostly(problem)])
     if hypotheses:

@@ -7,10 +7,11 @@ from typing import Self
 import numpy as np
 
 from physgl_torch.estimation.hypotheses.clocks import load_name
-from physgl_torch.estimation.hypotheses.hypothesis import SAMPLE_STEPS, Claim, Evidence, Hypothesis
+from physgl_torch.estimation.hypotheses.hypothesis import SAMPLE_STEPS, Evidence, Hypothesis
 from physgl_torch.estimation.measurements.head import unmetered_power
 from physgl_torch.estimation.problem import LEAST_STEPS, Problem
 from physgl_torch.estimation.sampling import some_steps
+from physgl_torch.results.findings import Claim
 
 _LARGE = 1.3  # the least factor, either way
 # A load with no meter and a like routine passes for a smaller factor than this, but explains less of the head's excess.

@@ -9,13 +9,14 @@ import numpy as np
 import torch
 from torch.nn.functional import pad
 
-from physgl_torch.estimation.hypotheses.hypothesis import Claim, Evidence, Hypothesis
+from physgl_torch.estimation.hypotheses.hypothesis import Evidence, Hypothesis
 from physgl_torch.estimation.hypotheses.regression import unexplained, windows
 from physgl_torch.estimation.hypotheses.services import Services
 from physgl_torch.estimation.problem import Problem
 from physgl_torch.estimation.sampling import some_steps
 from physgl_torch.feeder.wiring import part_name, reconnections
 from physgl_torch.flow.device import tensor
+from physgl_torch.results.findings import Claim
 
 _STEPS = 384
 _BETTER = 0.7  # another transformer must leave at most this share of the recorded one's unexplained variance

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from physgl_torch.estimation.hypotheses.hypothesis import Claim, Evidence, Hypothesis
+from physgl_torch.estimation.hypotheses.hypothesis import Evidence, Hypothesis
 from physgl_torch.estimation.hypotheses.pairing import Pairing
 from physgl_torch.estimation.hypotheses.regression import unexplained, windows
 from physgl_torch.estimation.problem import Problem
@@ -20,6 +20,7 @@ from physgl_torch.feeder.laterals import Lateral, find_laterals, phase_name, rep
 from physgl_torch.feeder.network import Feeder, Load
 from physgl_torch.feeder.wiring import part_name, reconnections
 from physgl_torch.flow.device import tensor
+from physgl_torch.results.findings import Claim
 
 _STEPS = 384
 _PEERS = 5

@@ -10,7 +10,7 @@ from physgl_torch.estimation.batch import Batch, alike
 from physgl_torch.estimation.hypotheses import KINDS
 from physgl_torch.estimation.hypotheses.hypothesis import Evidence, Hypothesis, assuming
 from physgl_torch.estimation.hypotheses.trial import Trial
-from physgl_torch.estimation.problem import Problem
+from physgl_torch.estimation.problem import Edit, Problem
 
 _SWEEPS = 2  # through all kinds, as one edit may uncover another
 _MOST_TESTS = 12  # of one kind in one sweep
@@ -67,7 +67,7 @@ def _tested(
     """
     hypotheses = list(problem.hypotheses)
 
-    def without(some: list[int]) -> list[Hypothesis]:
+    def without(some: list[int]) -> list[Edit]:
         return [each for each in hypotheses if type(each) is not kind or each.subject not in some]
 
     if kind.dated and (undated := [each for each in proposed if each.during is None]):

@@ -9,7 +9,7 @@ from typing import Self
 import numpy as np
 
 from physgl_torch.errors import ConvergenceError
-from physgl_torch.estimation.hypotheses.hypothesis import Claim, Evidence, Hypothesis
+from physgl_torch.estimation.hypotheses.hypothesis import Evidence, Hypothesis
 from physgl_torch.estimation.hypotheses.regression import best_span
 from physgl_torch.estimation.hypotheses.trial import Trial
 from physgl_torch.estimation.problem import Problem
@@ -17,6 +17,7 @@ from physgl_torch.estimation.topology import topology_of
 from physgl_torch.feeder.network import Feeder
 from physgl_torch.feeder.syntax import quoted
 from physgl_torch.flow.device import tensor
+from physgl_torch.results.findings import Claim
 
 _STEPS = 256
 _MOST = 24  # power flows in one screen

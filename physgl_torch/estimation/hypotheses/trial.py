@@ -14,6 +14,7 @@ from physgl_torch.estimation.chunks import sample_chunk
 from physgl_torch.estimation.hypotheses.hypothesis import SAMPLE_STEPS, Evidence, Hypothesis, edited
 from physgl_torch.estimation.hypotheses.regression import CLEAR_OVER_DAYS, best_span, partial_spans, remainder
 from physgl_torch.estimation.measurements.likelihood import fit_likelihood
+from physgl_torch.estimation.problem import Edit
 from physgl_torch.estimation.sampling import STD_PER_MAD, median
 from physgl_torch.flow.device import tensor
 
@@ -30,7 +31,7 @@ class Trial:
         self.chunk, self.values = sample_chunk(self.problem.recorded, steps), evidence.values[run : run + 1]
         self._alone = self.batch if len(self.batch.problems) == 1 else Batch([self.problem], self.batch.context)
 
-    def residual(self, hypotheses: Sequence[Hypothesis], at_records: bool = False) -> tuple[Tensor, Tensor]:
+    def residual(self, hypotheses: Sequence[Edit], at_records: bool = False) -> tuple[Tensor, Tensor]:
         """The residuals, and (meters, steps, 3) what a wrong impedance adds to them: the voltage and the powers."""
         steps, parts = self.chunk.steps, []
         changes = {0, len(self.problem.p_kw), *(step for each in hypotheses for step in each.during or ())}
@@ -48,7 +49,7 @@ class Trial:
         whole = torch.cat(parts, 1)
         return whole[..., 0], whole[..., 1:]
 
-    def cost(self, hypotheses: Sequence[Hypothesis], far_reaching: bool) -> float:
+    def cost(self, hypotheses: Sequence[Edit], far_reaching: bool) -> float:
         """The negative log posterior, up to a constant; infinite if the power flow fails.
 
         The noise is fitted anew, and so is each meter's share of a wrong impedance, which can look much like a fault.
@@ -59,7 +60,7 @@ class Trial:
         ]
         return min(costs) + sum(each.cost(self.chunk.share) for each in hypotheses)
 
-    def _misfit(self, hypotheses: Sequence[Hypothesis], at_records: bool, far_reaching: bool) -> float:
+    def _misfit(self, hypotheses: Sequence[Edit], at_records: bool, far_reaching: bool) -> float:
         try:
             residual, design = self.residual(hypotheses, at_records)
         except ConvergenceError:
@@ -96,7 +97,7 @@ class Trial:
         old, new = squares(*before), squares(*after)
         return ((old - new) / (old + new).mean(1, keepdim=True).clamp(min=1e-300)).cpu().numpy()
 
-    def dated(self, others: Sequence[Hypothesis], proposed: Sequence[Hypothesis]) -> list[Hypothesis]:
+    def dated(self, others: Sequence[Edit], proposed: Sequence[Hypothesis]) -> list[Hypothesis]:
         """Those that help their own meters, each for the steps at which it does."""
         try:
             gains = self.daily_gains(self.residual(others), self.residual([*others, *proposed]))

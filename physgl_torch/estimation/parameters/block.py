@@ -1,49 +1,22 @@
 """What the solver asks of a kind of parameter."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from physgl_torch.estimation.problem import Belief, Context, Problem
+from physgl_torch.estimation.belief import Belief
+from physgl_torch.estimation.linear_flow import Adjoint, LinearFlow, Point
+from physgl_torch.estimation.prior.components import Errors
+from physgl_torch.estimation.problem import Context, Problem
 from physgl_torch.estimation.topology import Topology
 from physgl_torch.estimation.zones import HUB
 from physgl_torch.results.findings import Finding
 
-if TYPE_CHECKING:
-    from physgl_torch.estimation.linearisation import Adjoint, Linearisation, Point
-
 FEW_LOADS = 400  # so many fit in the hub, where what they share can be estimated
-
-
-@dataclass(frozen=True)
-class Component:
-    """A variance component: errors of one kind. Most are normal with a common scale; a share may be gross."""
-
-    name: str  # components of one name share their scale
-    start: float  # the scale, a standard deviation, before it is learnt
-    limits: tuple[float, float] | None = None  # within which it is learnt; None if it is not
-    gross: float = 0.0  # the standard deviation that a gross error adds
-    share: float = 0.0  # of gross errors
-    learn_share: bool = False
-    like: str = ""  # another that can stand in for it; for error bars, its scale is at least that one's
-
-
-@dataclass(frozen=True)
-class Errors:
-    """Independent errors θ of zero mean, which give an item the values (record + added θ) · exp(scaled θ)."""
-
-    added: np.ndarray  # (items, values, errors)
-    scaled: np.ndarray
-    components: tuple[Component, ...]
-    component: np.ndarray  # (items, errors) or (errors,) index into `components`
-    hint: np.ndarray | float = 0.0  # (items, errors) what the record itself says of an error
-    hint_precision: np.ndarray | float = 0.0
-    code: np.ndarray | int = -1  # (items,) those of one code have their last `shared` errors in common; −1 for none
-    shared: int = 0
 
 
 @dataclass
@@ -81,7 +54,7 @@ class Block:
         """The prior."""
         raise NotImplementedError
 
-    def patterns(self, linear: "Linearisation") -> Tensor | None:
+    def patterns(self, linear: LinearFlow) -> Tensor | None:
         """(runs, meters, items) for a kind that acts outside the power flow. It then needs no `forms` or `left`."""
         return None
 
@@ -89,24 +62,24 @@ class Block:
         """(items or 1, values, rows, rows)."""
         return np.ones((1, 1, 1, 1))
 
-    def left(self, adjoint: "Adjoint", items: Tensor) -> Tensor:
+    def left(self, adjoint: Adjoint, items: Tensor) -> Tensor:
         """(runs, items, rows, columns)."""
         if (patterns := self.patterns(adjoint.point.linear)) is None:
             raise NotImplementedError
         return (patterns.mT[:, items] @ adjoint.weights)[:, :, None]
 
-    def right(self, point: "Point", items: Tensor) -> Tensor:
+    def right(self, point: Point, items: Tensor) -> Tensor:
         """(runs, items, rows, points)."""
         raise NotImplementedError
 
     def enter(self, values: Tensor, flow: Flow) -> None:
         """Put (runs, items, values) into the power flow."""
 
-    def shift(self, values: Tensor, linear: "Linearisation") -> Tensor | float:
+    def shift(self, values: Tensor, linear: LinearFlow) -> Tensor | float:
         """(runs, meters) what they add to the meters' voltages outside it."""
         return 0.0
 
-    def drift(self, values: Tensor, linear: "Linearisation", steps: np.ndarray) -> Tensor | None:
+    def drift(self, values: Tensor, linear: LinearFlow, steps: np.ndarray) -> Tensor | None:
         """(runs, meters, steps) what they add to the variation of those voltages."""
         return None
 

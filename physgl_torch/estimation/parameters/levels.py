@@ -1,18 +1,16 @@
 """Steady errors that many meters share. Left out, they would pass for wrong impedances or ratios."""
 
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from physgl_torch.estimation.parameters.block import Block, Component, Errors
+from physgl_torch.estimation.linear_flow import LinearFlow, Point
+from physgl_torch.estimation.parameters.block import Block
+from physgl_torch.estimation.prior.components import Component, Errors
 from physgl_torch.estimation.problem import Context, Problem
 from physgl_torch.estimation.topology import Topology
-
-if TYPE_CHECKING:
-    from physgl_torch.estimation.linearisation import Linearisation, Point
 
 # A meter of class 0.2 is within about 0.1 %; now and then one is out of its class.
 GAIN = Component("gain", 1e-3, (2e-6, 0.05), gross=0.01, share=1e-3)
@@ -48,15 +46,15 @@ class Levels(Block):
         """The hub, but for small capacitors."""
         return np.append(super().zones()[: -len(self.feeder.controls) or None], self.topology.control_zone)
 
-    def patterns(self, linear: "Linearisation") -> Tensor:
+    def patterns(self, linear: LinearFlow) -> Tensor:
         """From the power flow at the mean load."""
         source, drop = linear.source_effects, linear.mean_drop
         return torch.cat([source.sum(2, keepdim=True), source, drop, linear.control_effects], 2)
 
-    def shift(self, values: Tensor, linear: "Linearisation") -> Tensor:
+    def shift(self, values: Tensor, linear: LinearFlow) -> Tensor:
         """Each by its pattern."""
         return (self.patterns(linear) @ values)[..., 0]
 
-    def right(self, point: "Point", items: Tensor) -> Tensor:
+    def right(self, point: Point, items: Tensor) -> Tensor:
         """The same at every step."""
         return point.p_kw.new_ones(len(point.p_kw), len(items), 1, point.p_kw.shape[1])

@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from scipy.special import chdtri
 
-from physgl_torch.estimation.parameters.line_errors import LineTable
-from physgl_torch.estimation.problem import Belief
+from physgl_torch.estimation.belief import Belief
+from physgl_torch.estimation.prior.line_errors import LineTable
 from physgl_torch.estimation.topology import Topology
 from physgl_torch.feeder.network import Line
 from physgl_torch.results.findings import SIGNIFICANT, Finding, certainly_off, two_sided

@@ -2,23 +2,22 @@
 
 from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 
-from physgl_torch.estimation.parameters.block import Block, Errors, Flow, impedance_forms, real_form
-from physgl_torch.estimation.parameters.line_errors import LineTable
+from physgl_torch.estimation.belief import Belief
+from physgl_torch.estimation.linear_flow import Adjoint, Point
+from physgl_torch.estimation.parameters.block import Block, Flow, impedance_forms, real_form
 from physgl_torch.estimation.parameters.line_findings import line_findings, line_table
-from physgl_torch.estimation.problem import Belief, Context, Problem
+from physgl_torch.estimation.prior.components import Errors
+from physgl_torch.estimation.prior.line_errors import LineTable
+from physgl_torch.estimation.problem import Context, Problem
 from physgl_torch.estimation.topology import Topology
 from physgl_torch.flow.device import tensor
 from physgl_torch.results.findings import Finding
-
-if TYPE_CHECKING:
-    from physgl_torch.estimation.linearisation import Adjoint, Point
 
 _KNEE = 0.03  # of the least self term: an eigenvalue of R or X below this is bent, so that it stays positive
 _LEAST_FACTOR, _MOST_FACTOR = 0.01, 20.0  # of its record; below that, the readings ask for less than no line at all
@@ -101,11 +100,11 @@ class Lines(Block):
         unit = np.eye(self.layout.half)[:, self.layout.place]
         return impedance_forms(np.concatenate([unit, 1j * unit]))[None]
 
-    def left(self, adjoint: "Adjoint", items: Tensor) -> Tensor:
+    def left(self, adjoint: Adjoint, items: Tensor) -> Tensor:
         """The adjoint currents."""
         return real_form(adjoint.point.linear.system.series_currents(adjoint.volts, items), -1)
 
-    def right(self, point: "Point", items: Tensor) -> Tensor:
+    def right(self, point: Point, items: Tensor) -> Tensor:
         """The currents."""
         return real_form(point.linear.system.series_currents(point.volts, items), 1)
 

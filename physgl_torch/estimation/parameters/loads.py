@@ -1,21 +1,19 @@
 """How the loads with no meter differ from the powers that were guessed for them."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
+from physgl_torch.estimation.linear_flow import Adjoint, Point
 from physgl_torch.estimation.loads.balance import head_gain
-from physgl_torch.estimation.parameters.block import FEW_LOADS, Block, Component, Errors, Flow, real_form
+from physgl_torch.estimation.parameters.block import FEW_LOADS, Block, Flow, real_form
+from physgl_torch.estimation.prior.components import Component, Errors
 from physgl_torch.estimation.problem import Context, Problem
 from physgl_torch.estimation.topology import Topology
 from physgl_torch.flow.device import tensor
-
-if TYPE_CHECKING:
-    from physgl_torch.estimation.linearisation import Adjoint, Point
 
 _SIZE = Component("load_size", 0.5, (0.1, 0.7))
 _STEADY = Component("load_shape", 0.2, (0.05, 0.5))  # as a share of the load's size
@@ -96,14 +94,14 @@ class UnmeteredLoads(Block):
         forms[0, [0, 0, 1, 2, 3, 4, 5], [0, 1, 0, 1, 1, 0, 0], [0, 1, 2, 0, 2, 3, 4]] = 1
         return forms
 
-    def left(self, adjoint: "Adjoint", items: Tensor) -> Tensor:
+    def left(self, adjoint: Adjoint, items: Tensor) -> Tensor:
         """The sensitivities to P and Q."""
         loads, gain, shares = self._tables
         per_kva = adjoint.per_kva[:, loads]
         per_kva = per_kva - shares.T @ (gain.T @ per_kva)
         return pad(real_form(per_kva[:, items, None], -1), (0, 0, 0, 3))
 
-    def right(self, point: "Point", items: Tensor) -> Tensor:
+    def right(self, point: Point, items: Tensor) -> Tensor:
         """P₀, Q₀, 1, P_pv and c."""
         p, q = (power[..., self._tables[0][items]].mT for power in (point.p_kw, point.q_kvar))
         shared = (each(point.p_kw)[:, None].expand_as(p) for each in (self._exported, self._swing))

@@ -1,20 +1,18 @@
 """How a three-phase customer's power, of which the meter gives only the total, falls on its phases."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from scipy.linalg import helmert
 from torch import Tensor
 
-from physgl_torch.estimation.parameters.block import Block, Component, Errors, Flow, real_form
+from physgl_torch.estimation.linear_flow import Adjoint, Point
+from physgl_torch.estimation.parameters.block import Block, Flow, real_form
+from physgl_torch.estimation.prior.components import Component, Errors
 from physgl_torch.estimation.problem import Context, Problem
 from physgl_torch.estimation.topology import Topology
 from physgl_torch.flow.device import tensor
-
-if TYPE_CHECKING:
-    from physgl_torch.estimation.linearisation import Adjoint, Point
 
 _UNEQUAL = Component("phase_share", 0.05, (0.002, 0.4))
 
@@ -54,11 +52,11 @@ class PhaseShares(Block):
         """A value joins its own port's rows."""
         return (np.tile(np.eye(3), 2)[:, :, None] * np.eye(6))[None]
 
-    def left(self, adjoint: "Adjoint", items: Tensor) -> Tensor:
+    def left(self, adjoint: Adjoint, items: Tensor) -> Tensor:
         """The sensitivities to a third of a kW, and of a kvar, at each port."""
         return real_form(adjoint.power[:, self._tables[1][items]] * (1e3 / 3), -1)
 
-    def right(self, point: "Point", items: Tensor) -> Tensor:
+    def right(self, point: Point, items: Tensor) -> Tensor:
         """P and Q, once for each port."""
         p, q = (power[..., self._tables[0][items]].mT for power in (point.p_kw, point.q_kvar))
         return torch.stack([p, p, p, q, q, q], 2)

@@ -1,20 +1,18 @@
 """The reactive power of customers whose meters give none."""
 
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from physgl_torch.estimation.linear_flow import Adjoint, Point
 from physgl_torch.estimation.loads.balance import head_gives_power_factor
-from physgl_torch.estimation.parameters.block import FEW_LOADS, Block, Component, Errors, Flow
+from physgl_torch.estimation.parameters.block import FEW_LOADS, Block, Flow
+from physgl_torch.estimation.prior.components import Component, Errors
 from physgl_torch.estimation.problem import Context, Problem
 from physgl_torch.estimation.topology import Topology
 from physgl_torch.flow.device import tensor
-
-if TYPE_CHECKING:
-    from physgl_torch.estimation.linearisation import Adjoint, Point
 
 # Not learnt: the voltages show only R + X tan φ, so a smaller scale would just hand the error to the impedances.
 _TAN_PHI = Component("power_factor", 0.15)
@@ -75,13 +73,13 @@ class PowerFactors(Block):
         forms[0, [0, 0, 1], [0, 1, 0], [0, 2, 1]] = 1, -1, 1
         return forms
 
-    def left(self, adjoint: "Adjoint", items: Tensor) -> Tensor:
+    def left(self, adjoint: Adjoint, items: Tensor) -> Tensor:
         """The sensitivities to its own Q, and to that of all."""
         per_kvar = -adjoint.per_kva.imag[:, self._index]
         own = per_kvar[:, items]
         return torch.stack([own, (self._shares @ per_kvar)[:, None].expand_as(own), torch.zeros_like(own)], 2)
 
-    def right(self, point: "Point", items: Tensor) -> Tensor:
+    def right(self, point: Point, items: Tensor) -> Tensor:
         """P, 1 and its share of the total P."""
         p = point.p_kw[..., self._index].mT
         own = p[:, items]

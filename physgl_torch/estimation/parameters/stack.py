@@ -2,23 +2,21 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from physgl_torch.estimation.linear_flow import Adjoint, LinearFlow, Point
 from physgl_torch.estimation.parameters import KINDS
-from physgl_torch.estimation.parameters.block import Block, Component, Errors, Flow
+from physgl_torch.estimation.parameters.block import Block, Flow
 from physgl_torch.estimation.parameters.levels import GAIN
+from physgl_torch.estimation.prior.components import Component, Errors
 from physgl_torch.estimation.problem import Context, Problem
 from physgl_torch.estimation.topology import Topology
 from physgl_torch.estimation.zones import HUB
 from physgl_torch.flow.device import tensor
-
-if TYPE_CHECKING:
-    from physgl_torch.estimation.linearisation import Adjoint, Linearisation, Point
 
 
 def _joined(arrays: Sequence[np.ndarray]) -> np.ndarray:
@@ -86,19 +84,19 @@ class Stack:
             block.enter(own, flow)
         return flow
 
-    def shift(self, values: Tensor, linear: "Linearisation") -> Tensor:
+    def shift(self, values: Tensor, linear: LinearFlow) -> Tensor:
         """(runs, meters) what the values add to the meters' voltages outside the power flow."""
         total = values.new_zeros(len(values), self.meters)
         for block, (own,) in self.parts(values):
             total = total + block.shift(own, linear)
         return total
 
-    def drifts(self, values: Tensor, linear: "Linearisation", steps: np.ndarray) -> list[Tensor]:
+    def drifts(self, values: Tensor, linear: LinearFlow, steps: np.ndarray) -> list[Tensor]:
         """(runs, meters, steps) what each block adds to their variation, if anything."""
         found = (block.drift(own, linear, steps) for block, (own,) in self.parts(values))
         return [each for each in found if each is not None]
 
-    def patterns(self, linear: "Linearisation") -> list[Tensor]:
+    def patterns(self, linear: LinearFlow) -> list[Tensor]:
         """Those of the blocks that have them."""
         return [each for block in self.blocks if (each := block.patterns(linear)) is not None]
 
@@ -120,17 +118,23 @@ class Stack:
         return tensor(_joined(masks), self.device)
 
     @cached_property
+    def impedances(self) -> Tensor:
+        """(items, width) mask."""
+        recorded = np.repeat([block.is_recorded for block in self.blocks], np.diff(self.starts))
+        return ~self.steady & tensor(recorded[:, None], self.device)
+
+    @cached_property
     def aspects(self) -> Tensor:
         """(items, aspects, width)."""
         return tensor(
             _joined([np.tile(block.aspects(), (len(block.items), 1, 1)) for block in self.blocks]), self.device
         )
 
-    def left(self, adjoint: "Adjoint", items: np.ndarray) -> Tensor:
+    def left(self, adjoint: Adjoint, items: np.ndarray) -> Tensor:
         """(runs, items, rows, columns) for these rising items."""
         return self._rows(items, lambda block, own: block.left(adjoint, own), torch.float64)
 
-    def right(self, point: "Point", items: np.ndarray, dtype: torch.dtype = torch.float64) -> Tensor:
+    def right(self, point: Point, items: np.ndarray, dtype: torch.dtype = torch.float64) -> Tensor:
         """(runs, items, rows, points)."""
         return self._rows(items, lambda block, own: block.right(point, own), dtype)
 

@@ -1,23 +1,21 @@
 """Each service transformer's percent R, percent X and fixed ratio."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from physgl_torch.estimation.parameters.block import Block, Component, Errors, Flow, impedance_forms, real_form
-from physgl_torch.estimation.problem import Belief, Context, Problem
+from physgl_torch.estimation.belief import Belief
+from physgl_torch.estimation.linear_flow import Adjoint, Point
+from physgl_torch.estimation.parameters.block import Block, Flow, impedance_forms, real_form
+from physgl_torch.estimation.prior.components import Component, Errors
+from physgl_torch.estimation.problem import Context, Problem
 from physgl_torch.estimation.topology import Topology
 from physgl_torch.flow.model import TRANSFORMER_PARAMETERS, varies_transformers
 from physgl_torch.flow.windings import Windings, transformer_nodes
+from physgl_torch.results.calibration import TRANSFORMER_COLUMNS
 from physgl_torch.results.findings import SIGNIFICANT, Finding, certainly_off, two_sided
-from physgl_torch.results.result import TRANSFORMER_COLUMNS
-
-if TYPE_CHECKING:
-    from physgl_torch.estimation.linearisation import Adjoint, Point
 
 _IMPEDANCE = Component("transformer", 0.1, (0.005, 0.5))  # R and X, each on its own
 _SIZE = Component("transformer_size", 0.02, (0.005, 0.03), gross=0.7, share=0.05, learn_share=True)  # both alike
@@ -77,14 +75,14 @@ class Transformers(Block):
         forms[:, 2, -1, -1] = 1
         return forms
 
-    def _branches(self, point: "Point", volts: Tensor, items: Tensor) -> tuple[Tensor, Tensor]:
+    def _branches(self, point: Point, volts: Tensor, items: Tensor) -> tuple[Tensor, Tensor]:
         """The currents in the leakage branches, and the primary's share of their voltages for a ratio of one."""
         linear = point.linear
         y, turns = (each[:, items] for each in linear.windings)
         terminals = linear.system.transformer_volts(volts, items)
         return y @ turns @ terminals, linear.model.windings.primary[items].to(y.dtype) @ terminals
 
-    def left(self, adjoint: "Adjoint", items: Tensor) -> Tensor:
+    def left(self, adjoint: Adjoint, items: Tensor) -> Tensor:
         """The admittance is Bᵀ Z⁻¹ B, so a change dB of the turns moves a meter by −Re(Ṽᵀ dBᵀ I + Ĩᵀ dB V)."""
         point = adjoint.point
         current, primary = self._branches(point, point.volts, items)
@@ -92,7 +90,7 @@ class Transformers(Block):
         by_ratio = -(adjoint_primary * current + adjoint_current * primary).real.sum(2, keepdim=True)
         return torch.cat([real_form(adjoint_current, -1), by_ratio], 2)
 
-    def right(self, point: "Point", items: Tensor) -> Tensor:
+    def right(self, point: Point, items: Tensor) -> Tensor:
         """The currents, and 1."""
         return pad(real_form(self._branches(point, point.volts, items)[0], 1), (0, 0, 0, 1), value=1.0)
 

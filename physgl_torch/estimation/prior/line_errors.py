@@ -5,7 +5,7 @@ from collections import Counter
 import numpy as np
 from scipy.linalg import helmert
 
-from physgl_torch.estimation.parameters.block import Component, Errors
+from physgl_torch.estimation.prior.components import Component, Errors
 from physgl_torch.feeder.network import Feeder, Line
 
 _COMPONENTS = (

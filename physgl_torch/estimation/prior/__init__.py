@@ -5,8 +5,8 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 
 from physgl_torch.errors import InputError, name_some
-from physgl_torch.estimation.parameters.block import Component, Errors
-from physgl_torch.estimation.parameters.line_errors import LineTable, independent_errors, record_errors
+from physgl_torch.estimation.prior.components import Component, Errors
+from physgl_torch.estimation.prior.line_errors import LineTable, independent_errors, record_errors
 from physgl_torch.feeder.network import Feeder
 
 
