@@ -1,4 +1,4 @@
-# The settings of every verb. docs/configuration.md explains them.
+# The settings of every verb. docs/inputs.md says more of `data`.
 defaults:
   - _self_
   - estimator: gauss_newton
@@ -61,12 +61,12 @@ cluster:
 
 truth: null   # a model with the true impedances, used only to score the result
 holdout: 0.2  # share of the days that judge the result and do not train it
-voltage_limits_pu: [0.95, 1.05]  # the customers' limits, for what the corrections change
+voltage_limits_pu: [0.95, 1.05]  # the customers' limits, for what the corrections change; they do not move the estimate
 device: auto  # auto, cpu or cuda
 memory_gib: null  # a job that needs more is refused; default: what is free
 seed: 0
-progress: true
-output: null  # default: Hydra's run folder
+progress: true  # show the stage and its progress on standard error, while a run is long
+output: null  # default: outputs/DATE/TIME, or multirun/DATE/TIME for a sweep
 resume: null  # a checkpoint, or the folder of a run or sweep
 
 hydra:

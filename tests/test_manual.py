@@ -155,12 +155,13 @@ def test_the_python_examples_do_what_the_page_says(workplace):
     names = run_page(ROOT / "docs/python.md")
     true, records = (physgl_torch.read_feeder(f"case/{name}.dss").entries.z_ohm for name in ("truth", "Master"))
     trained, loaded = (torch.complex(names[key].r, names[key].x).detach().numpy() for key in ("model", "calibrated"))
-    assert names["after"] < names["before"] / 2
+    assert names["error"].std(0).mean() < (names["volts"] / names["measured"]).std(0).mean() / 2
     assert np.abs(trained - true).sum() < np.abs(records - true).sum()
     np.testing.assert_array_equal(loaded, names["result"].z_ohm)
     torch.testing.assert_close(names["by_run"][1], names["volts"])
     torch.testing.assert_close(names["single_volts"].cpu(), names["volts"].float(), rtol=1e-4, atol=0)
-    assert (names["on"] > names["off"]).all()
+    with torch.no_grad():
+        assert names["loss_kw"](names["best_kvar"]) < names["loss_kw"](names["q_kvar"][0])
 
 
 def test_the_python_page_names_every_export_and_every_class_of_a_choice():
