@@ -17,10 +17,7 @@ from physgl_torch.estimation.slots import Slots
 from physgl_torch.estimation.topology import topology_of
 from physgl_torch.flow.device import tensor
 from physgl_torch.flow.model import PowerFlowGNN, varies_transformers
-from physgl_torch.flow.network_transition import NetworkTransition
-
-# For residuals and the Hessian, which need no more; the objective and its gradient come from the user's transition.
-_ROUGH = NetworkTransition(tolerance=1e-6, backward_tolerance=1e-4)
+from physgl_torch.flow.network_transition import ROUGH, NetworkTransition
 
 
 def _network(problem: Problem) -> Hashable:
@@ -96,8 +93,11 @@ class Batch:
         return self.stacked([problem.p_kw.sum(1) for problem in self.problems])
 
     def _model(self, rough: bool) -> PowerFlowGNN:
-        """One module serves at both tolerances, unless the user's transition is of another kind."""
-        transition = _ROUGH if rough else self.context.transition
+        """The objective and its gradient are never rough, but come from the user's transition.
+
+        One module's tables serve at both tolerances, unless that is of another kind.
+        """
+        transition = ROUGH if rough else self.context.transition
         transition = NetworkTransition() if transition == "network" else transition
         if (by_network := type(transition) is NetworkTransition) not in self._models:
             wound = by_network or (self.context.prior.transformers and varies_transformers(transition))

@@ -44,8 +44,8 @@ def chunk_steps(meters: int) -> int:
     return min(max(_STEPS, _READINGS // meters), max(_MOST_READINGS // meters - _TABLE_STEPS, _FEWEST_STEPS))
 
 
-def stretches(steps: int, meters: int) -> list[slice]:
-    """Equal stretches of consecutive steps, none longer than a chunk."""
+def time_slices(steps: int, meters: int) -> list[slice]:
+    """Equal slices of consecutive steps, none longer than a chunk."""
     count = -(-steps // chunk_steps(meters))
     return [slice(k * steps // count, (k + 1) * steps // count) for k in range(count)]
 

@@ -25,6 +25,8 @@ from physgl_torch.results.journal import FORMAT_VERSION
 from physgl_torch.results.result import Result
 from physgl_torch.results.verdict import Evidence, verdict
 
+_MANY_OUTLIERS = 1e-4  # of the readings: far more than chance gives, and so worth a warning
+
 
 def conclude(
     feeder: Feeder,
@@ -137,7 +139,7 @@ def _phase_edits(feeder: Feeder, problem: Problem) -> tuple[str, ...]:
 def _warnings(fit: Fit, context: Context, evidence: Evidence, meters: pd.DataFrame) -> list[str]:
     problem, notes = fit.problem, []
     names = np.array([control.name for control in problem.feeder.controls], dtype=object)
-    if evidence.outliers > 1e-4 * evidence.used.sum():
+    if evidence.outliers > _MANY_OUTLIERS * evidence.used.sum():
         notes.append(f"{evidence.outliers:,} voltages were left out as outliers.")
     if len(misplaced := meters["load"][meters["suggested_phase"] != ""].unique()):
         notes.append(

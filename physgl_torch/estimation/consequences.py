@@ -19,7 +19,7 @@ from physgl_torch.feeder.bases import base_volts
 from physgl_torch.feeder.graph import admittance
 from physgl_torch.feeder.network import Feeder
 from physgl_torch.flow.model import PowerFlowGNN
-from physgl_torch.flow.network_transition import NetworkTransition
+from physgl_torch.flow.network_transition import ROUGH
 from physgl_torch.flow.terminals import port_nodes
 from physgl_torch.flow.windings import transformer_nodes
 
@@ -55,7 +55,7 @@ class Consequences:
         )
         p_kw, q_kvar, source = batch.inputs(steps)[:3]
         flow = batch.stack.flow(values, p_kw, q_kvar)
-        records = PowerFlowGNN(recorded.feeder, NetworkTransition(tolerance=1e-6), runs=1).to(device)
+        records = PowerFlowGNN(recorded.feeder, ROUGH, runs=1).to(device)
         inputs = (flow.p_kw, flow.q_kvar, source)
         try:
             before = _solved(records, inputs, _recorded_positions(problem)[steps])

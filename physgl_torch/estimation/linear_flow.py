@@ -75,7 +75,7 @@ class LinearFlow:
         return self.model.windings.branches(torch.stack([self._parameters[k] for k in TRANSFORMER_PARAMETERS], -1))
 
     def points(self, inputs: Sequence[Tensor]) -> Iterator[Point]:
-        """The power flow for these (runs, steps or 1, columns) inputs, stretch by stretch."""
+        """The power flow for these (runs, steps or 1, columns) inputs, chunk by chunk."""
         steps = max(values.shape[1] for values in inputs)
         p, q, source, *positions = (values.expand(-1, steps, -1) for values in inputs)
         moved = positions[0].long() if positions else None

@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from physgl_torch.estimation.chunks import stretches
+from physgl_torch.estimation.chunks import time_slices
 from physgl_torch.estimation.problem import LEAST_STEPS, Problem
 from physgl_torch.estimation.sampling import some_steps
 from physgl_torch.flow.model import PowerFlowGNN
@@ -62,7 +62,7 @@ def stuck_voltages(problem: Problem, step_volt: np.ndarray | None, device: torch
     `step_volt` is each meter's deadband, if the readings are means of faster samples.
     """
     stuck, model = np.zeros(problem.v_volt.shape, bool), None
-    for some in stretches(*problem.v_volt.shape):
+    for some in time_slices(*problem.v_volt.shape):
         v = problem.v_volt[some]
         if not (runs := _runs(v[1:] == v[:-1], _RUN)):
             continue

@@ -6,7 +6,7 @@ import numpy as np
 import torch
 
 from physgl_torch.errors import InputError, name_some
-from physgl_torch.estimation.chunks import stretches
+from physgl_torch.estimation.chunks import time_slices
 from physgl_torch.estimation.faults import Faults
 from physgl_torch.estimation.loads.balance import balanced, with_head
 from physgl_torch.estimation.loads.gaps import load_powers
@@ -125,7 +125,7 @@ def screen(
         )
 
     # A meter's voltage says little while its own power, or much of the feeder's, is a guess.
-    parts = stretches(*problem.p_kw.shape)
+    parts = time_slices(*problem.p_kw.shape)
     size = sum(np.abs(problem.p_kw[some]).sum(0) for some in parts)
     guessed_share = np.concatenate([guessed[some] @ size for some in parts]) / max(np.sum(size), 1e-12)
     usable &= guessed_share <= np.quantile(guessed_share, _USUAL_STEP) + _MORE_GUESSED

@@ -10,6 +10,7 @@ from physgl_torch.readings.aligned import Readings
 from physgl_torch.results.verdict import Evidence
 
 _NOISY = 3.0  # times the median meter's noise
+_BEST_NOISE = 2e-4  # per unit: beside meters that are better still, an ordinary one is not noisy
 
 
 def meter_table(problem: Problem, readings: Readings, evidence: Evidence, improved: bool) -> pd.DataFrame:
@@ -21,7 +22,7 @@ def meter_table(problem: Problem, readings: Readings, evidence: Evidence, improv
         suggested[list(lateral.loads)] = phase_name(feeder, lateral.choices[choice])
     flags = np.full(len(readings.meter_names), "", dtype=object)
     if np.isfinite(evidence.meter_std).any():
-        flags[evidence.meter_std > _NOISY * max(np.nanmedian(evidence.meter_std), 2e-4)] = "noisy"
+        flags[evidence.meter_std > _NOISY * max(np.nanmedian(evidence.meter_std), _BEST_NOISE)] = "noisy"
     flags[suggested[problem.meter_load] != ""] = "wrong_phase"
     flags[list(problem.flags)] = list(problem.flags.values())
     for channels in map(list, problem.polyphase):  # what is wrong with its power is wrong with the whole meter

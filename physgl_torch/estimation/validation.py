@@ -25,6 +25,7 @@ _STEADY = 0.01  # a load that varies by less than this share of its size does no
 _SAMPLES = 3000  # tested readings that are kept, for the report
 _DRIFT_STEPS = 256
 _ERROR = 1e-3  # per unit: a typical one, beside which a direction of unit size is free
+_RIDGE = 1e-3  # as a lone meter's power is also that of its area
 
 
 def why_hopeless(problem: Problem, readings: Readings) -> str | None:
@@ -103,7 +104,7 @@ def _predictable(
     residual = (residual - _mean(residual, training)).nan_to_num()
     weighted = design * training[:, :, None]
     gram = weighted @ design.mT
-    gram.diagonal(dim1=-2, dim2=-1).mul_(1 + 1e-3).add_(1e-12)
+    gram.diagonal(dim1=-2, dim2=-1).mul_(1 + _RIDGE).add_(1e-12)
     predicted = (torch.linalg.solve(gram, weighted @ residual[..., None]) * design[..., testing]).sum(2)
     return ((2 * residual[..., testing] - predicted) * predicted * tested).sum(2)
 

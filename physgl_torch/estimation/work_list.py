@@ -10,7 +10,7 @@ from scipy.special import expit
 
 from physgl_torch.errors import ConvergenceError
 from physgl_torch.estimation.batch import Batch
-from physgl_torch.estimation.chunks import stretches
+from physgl_torch.estimation.chunks import time_slices
 from physgl_torch.estimation.hypotheses.clocks import load_name
 from physgl_torch.estimation.hypotheses.hypothesis import edited
 from physgl_torch.estimation.problem import Context, Edit, Fit, Problem
@@ -64,7 +64,7 @@ class WorkList:
                 own.copy_(record)
         measured = batch.measured(self.steps)
         try:
-            parts = stretches(len(self.steps), batch.stack.meters)
+            parts = time_slices(len(self.steps), batch.stack.meters)
             modelled = torch.cat([batch.modelled(values, self.steps[part], rough=True) for part in parts], 2)
         except ConvergenceError:  # only the comparison is lost
             modelled = torch.full_like(measured, torch.nan)

@@ -23,6 +23,8 @@ _HUB_NODES_PER_AREA = 9
 _MOST_DENSE = 160  # pairs
 _Size = tuple[int, int, int]  # of a subtree: its nodes, ports and hub nodes
 
+_NODES_PER_PORT = 3.75  # that an area may hold, at least
+
 
 @dataclass(frozen=True)
 class Slots:
@@ -207,7 +209,7 @@ def _cut(
     shared = np.bincount(feeder.node_bus[np.unique(pinned)], minlength=buses).tolist()
     # Work per step is about ports * most_ports in the areas and (ports / most_ports)² in the hub: this balances them.
     most_ports = max((12 * sum(ports)) ** (1 / 3), 13)
-    most_nodes = min(max(3.75 * most_ports, (20 * sum(nodes)) ** (1 / 3)), LARGEST_BLOCK - 8)
+    most_nodes = min(max(_NODES_PER_PORT * most_ports, (20 * sum(nodes)) ** (1 / 3)), LARGEST_BLOCK - 8)
 
     def fill(size: _Size) -> float:
         return max(size[0] / most_nodes, size[1] / most_ports, size[2] / _HUB_NODES_PER_AREA)

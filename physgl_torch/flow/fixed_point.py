@@ -11,6 +11,7 @@ Update = Callable[[Tensor], Tensor]
 
 _TINY = 1e-15  # volts
 _FEW = 4096  # entries, for which the number of operations counts and not their speed
+_DIVERGED = 1e-3  # a last change above this is no slow convergence
 
 
 class Rules(Protocol):
@@ -64,7 +65,7 @@ def settle(
         rate = math.log(worst / last_worst) / (iteration - last_look)
         needed = math.ceil(math.log(tolerance / worst) / rate) if rate < 0 else iteration
         due, last_look, last_worst = iteration + min(needed, max(iteration, 8)), iteration, worst
-    raise Unsettled(residual > tolerance, max_iterations, diverged=worst > 1e-3)
+    raise Unsettled(residual > tolerance, max_iterations, diverged=worst > _DIVERGED)
 
 
 def largest(values: Tensor, weight: Tensor) -> Tensor:

@@ -14,6 +14,8 @@ from physgl_torch.flow.terminals import Terminals, conductor_nodes, fixed_stamps
 from physgl_torch.flow.transition import Adjoints
 from physgl_torch.flow.windings import transformer_nodes
 
+_UNBALANCED = 0.01  # of the load: a mismatch of power beyond this shows that the iteration has stalled
+
 
 @dataclass(frozen=True, kw_only=True)
 class LocalTransition:
@@ -179,7 +181,9 @@ class LocalSystem:
         mismatch = _inject(_pass_messages(self.y, graph.row, graph.col, volts), graph.ports, current)
         mismatch = (mismatch.index_fill_(1, graph.source_nodes, 0) * volts.conj()).sum(1).abs()
         typical = self.y_lines.abs().amax((-2, -1)).median() / graph.per_unit.min() ** 2
-        failed = mismatch > 0.01 * power_va.abs().sum(1) + 1e-8 * typical * volts.shape[1]  # the latter for no load
+        failed = (
+            mismatch > _UNBALANCED * power_va.abs().sum(1) + 1e-8 * typical * volts.shape[1]
+        )  # the latter for no load
         if failed.any():
             raise Unsettled(failed, self.rules.max_iterations, diverged=False)
 

@@ -42,6 +42,10 @@ class NetworkTransition:
         return NetworkSystem(self, layout, terminals.admittances(z_ohm), y_change, dtype)
 
 
+# For residuals, sensitivities and guesses, which need no more.
+ROUGH = NetworkTransition(tolerance=1e-6, backward_tolerance=1e-4)
+
+
 class NetworkSystem:
     """An area's voltages are linear in its *drive*: the currents that its pairs draw, and its hub voltages."""
 

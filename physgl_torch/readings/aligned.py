@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from physgl_torch.feeder.network import Feeder, Load
+from physgl_torch.readings.spans import SKIPPED
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,4 +63,4 @@ class Readings:
     def follows(self) -> np.ndarray:
         """(steps,) whether each step comes one usual interval after the step before it."""
         gaps = np.diff(self.times.as_unit("ms").asi8)
-        return np.append(False, gaps <= 1.5 * np.median(gaps)) if len(gaps) else np.zeros(1, bool)
+        return np.append(False, gaps <= SKIPPED * np.median(gaps)) if len(gaps) else np.zeros(1, bool)

@@ -7,6 +7,7 @@ MINUTE = 60 * SECOND
 HOUR = 60 * MINUTE
 DAY = 24 * HOUR
 YEAR = 366 * DAY
+SKIPPED = 1.5  # intervals from one stamp to the next: more is nearer to two than to one
 
 
 def span(ms: float) -> str:

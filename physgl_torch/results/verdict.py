@@ -1,7 +1,7 @@
 """Whether the calibrated model predicts the held-out days better than the records do."""
 
 import numpy as np
-from scipy.special import stdtrit
+from scipy.special import ndtri, stdtrit
 
 from physgl_torch.errors import name_some
 
@@ -83,7 +83,7 @@ class Evidence:
         if len(gains) < 4:
             return False
         means = _over(self.whole_sums, self.tested)[:, self.tested > 0]
-        spread = 1.4826 * np.median(np.abs(means), axis=1).min()
+        spread = np.median(np.abs(means), axis=1).min() / ndtri(0.75)
         excess = (np.abs(means) - max(_METER_CLASS, 3 * spread)).clip(0) ** 2 @ self.tested[self.tested > 0]
         before, after = (self.squares + self.whole_squares).sum(1)
         return _is_clear(gains + (excess[0] - excess[1]) / len(gains)) or bool(

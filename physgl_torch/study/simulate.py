@@ -29,6 +29,8 @@ _SOURCE_DRIFT = 0.003  # per unit, over about six hours
 _LOWEST_PU = 0.75  # of a meter's no-load voltage
 _VOLTS_AT_ONCE = 2**22
 _LOADS, _NOISE, _START = range(3)  # streams that stay independent under one seed
+_LOWERED = 0.8 ** np.arange(12)  # shares of the model's load that are tried in turn
+_LEAST_POWER_FACTOR = 0.9
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -151,7 +153,7 @@ def exact_readings(
             ) from error
     # Some models name more load than their lines can carry all at once, as constant power.
     total_kw = float(load_sizes(feeder).sum())
-    for peak_kw in total_kw * 0.8 ** np.arange(12):
+    for peak_kw in total_kw * _LOWERED:
         with suppress(ConvergenceError):
             readings, unbalance = at_peak(peak_kw)
             if (readings.v_volt >= _LOWEST_PU * feeder.nominal_volts(readings.meter_nodes)).all():
@@ -171,7 +173,7 @@ def _at_peak(
     times, size_kw = settings.times, load_sizes(feeder)
     if demand is None:
         profiles = household_loads(size_kw, times, rng)
-        kvar_per_kw = np.tan(np.arccos(rng.uniform(0.9, 1, profiles.shape)))
+        kvar_per_kw = np.tan(np.arccos(rng.uniform(_LEAST_POWER_FACTOR, 1, profiles.shape)))
     else:
         profiles, kvar_per_kw = demand.p_kw, demand.kvar_per_kw
     source = _source_volts(feeder, np.arange(settings.steps) * settings.interval_minutes / 60, rng)

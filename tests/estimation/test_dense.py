@@ -68,7 +68,7 @@ def test_the_hessian_is_that_of_the_jacobian_by_finite_differences(expanded):
     level = jacobian.mean(2)
     varying = (jacobian - level[..., None]) * ~hessian.is_steady[0, slots, None, None]
     precision = objective.likelihoods[0].covariance.solve(torch.eye(level.shape[1], dtype=torch.float64)[None])[0]
-    expected = varying.flatten(1) @ (precision @ varying).flatten(1).T / hessian.temper
+    expected = varying.flatten(1) @ (precision @ varying).flatten(1).T / hessian.dispersion
 
     found, size = dense(hessian.variation)[slots][:, slots], (1 + expected.diagonal()).sqrt()
     # Within an area it takes the precision of the blocks, which is an upper bound.

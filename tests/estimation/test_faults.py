@@ -178,7 +178,7 @@ def connections(text):
     return found
 
 
-def test_a_load_and_a_spur_on_the_wrong_phase_are_named_and_put_right(field_of):
+def test_a_load_and_a_lateral_on_the_wrong_phase_are_named_and_put_right(field_of):
     truth = village({"street1": 1.4, "street4": 0.7}, phases={"home7": 1, "lane": 3})
     field = field_of(village(), truth)
     result = field.estimate()
@@ -189,7 +189,7 @@ def test_a_load_and_a_spur_on_the_wrong_phase_are_named_and_put_right(field_of):
     assert field.estimate(faults=Faults(phases=False)).phase_edits == ()
 
 
-def test_a_spur_with_a_transformer_and_a_delta_load_are_put_right(field_of):
+def test_a_lateral_with_a_transformer_and_a_delta_load_are_put_right(field_of):
     truth = town(6).replace("b4.2.3", "b4.3.1").replace("b2.3 bus2", "b2.1 bus2").replace("s2.3", "s2.1")
     result = field_of(town(6), truth, "post").estimate()
     meters = result.meters[result.meters.flag != ""]

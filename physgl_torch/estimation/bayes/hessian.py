@@ -62,7 +62,7 @@ class _Later:
     terms: Terms
     noise: Covariance
     patterns: Tensor  # (runs, meter slots, modes) which turn voltages into the modes' series
-    times: Tensor  # (runs,) for all steps, and with the temper
+    times: Tensor  # (runs,) for all steps, and with the dispersion
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,9 @@ class Hessian:
     """Of the voltages' variation, with the Jacobian of their level."""
 
     directions: Directions
-    temper: Tensor  # (runs,) the variation's noise is to be taken so many times; `variation` and `gradient` have that
+    dispersion: (
+        Tensor  # (runs,) the variation's noise is to be taken so many times; `variation` and `gradient` have that
+    )
     variation: Arrow
     gradient: Tensor  # (runs, slots, 1) of the variation, if the Jacobian were just what this Hessian takes it for
     is_steady: Tensor  # (runs, slots)
@@ -138,11 +140,11 @@ class Hessian:
             gradient -= mode.gradient(weighted @ (along[..., None] * days))
         of_steady = directions.slots.spread(2 * (primal * is_steady[group]).square().sum(2) > primal.square().sum(2))
         information = of_terms * share + (variation.diagonal() - of_terms) * chunk.share
-        temper = _dispersion(gradient, days.mean(0), information).maximum(directions.swamping)
-        gradient = gradient.sum(2, keepdim=True) / (temper[:, None, None] * share)
-        waiting = [_Later(terms, noise, patterns, 1 / (temper * share))] * (len(chunks) - 1)
-        variation.scale_(1 / temper)
-        return cls(directions, temper, variation, gradient, of_steady, level, modes, left, mean, spread, waiting)
+        dispersion = _dispersion(gradient, days.mean(0), information).maximum(directions.swamping)
+        gradient = gradient.sum(2, keepdim=True) / (dispersion[:, None, None] * share)
+        waiting = [_Later(terms, noise, patterns, 1 / (dispersion * share))] * (len(chunks) - 1)
+        variation.scale_(1 / dispersion)
+        return cls(directions, dispersion, variation, gradient, of_steady, level, modes, left, mean, spread, waiting)
 
     @torch.no_grad()
     def add_(

@@ -112,11 +112,10 @@ class Objective:
         modelled = modelled.detach()
         with torch.enable_grad():
             if apart:
-                residual = self._residuals(chunk, leaf, batch.modelled(leaf, chunk.steps))
-                residual = residual if added is None else residual - added
+                residual = self._solved_residuals(chunk, leaf, added)
                 misfit = self._misfit(chunk, likelihood, residual, leaf, weighted)
             of_level = chunk.share * (self._force * misfit.level.mean).sum()
-            total = (misfit.variation / self.hessian.temper).sum() + of_level
+            total = (misfit.variation / self.hessian.dispersion).sum() + of_level
             gradient = self.hessian.directions.gradient(torch.autograd.grad(total, leaf)[0])
         misfit = Misfit(misfit.variation.detach(), replace(misfit.level, total=misfit.level.total.detach()))
         squares = likelihood.centred(residual.detach()).square().sum((1, 2))
@@ -129,6 +128,10 @@ class Objective:
         for drift in self.batch.stack.drifts(values, self.linear, chunk.steps):
             modelled = modelled.index_add(1, self.batch.meters.slot, drift)
         return residuals(self.batch, chunk, modelled)
+
+    def _solved_residuals(self, chunk: Chunk, values: Tensor, warming: Tensor | None) -> Tensor:
+        residual = self._residuals(chunk, values, self.batch.modelled(values, chunk.steps))
+        return residual if warming is None else residual - warming
 
     def _at_mean_load(self) -> Tensor:
         """The gradient of the level alone, which is all that steady values follow."""
@@ -163,8 +166,7 @@ class Objective:
         """Through the module, and differentiable. Raises `ConvergenceError`."""
         misfits = []
         for chunk, likelihood, added in zip(self.chunks, self.likelihoods, self.warmings, strict=True):
-            residual = self._residuals(chunk, values, self.batch.modelled(values, chunk.steps))
-            misfits.append(self._misfit(chunk, likelihood, residual if added is None else residual - added, values))
+            misfits.append(self._misfit(chunk, likelihood, self._solved_residuals(chunk, values, added), values))
         return reduce(add, misfits)
 
     def level_weight(self, variance: Tensor) -> Tensor:
@@ -174,7 +176,7 @@ class Objective:
     def total(self, misfit: Misfit, theta: Tensor, variances: Variances) -> Tensor:
         """(runs,) the objective."""
         level = (self.level_weight(variances.variance) * misfit.level.mean.square()).sum(1) / 2
-        return misfit.variation / self.hessian.temper + level + variances.cost(theta)
+        return misfit.variation / self.hessian.dispersion + level + variances.cost(theta)
 
     @torch.no_grad()
     def __call__(self, theta: Tensor, variances: Variances) -> Tensor:

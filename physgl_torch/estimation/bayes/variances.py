@@ -35,7 +35,7 @@ class Components:
     """The variance components as tensors."""
 
     def __init__(self, prior: ErrorTables) -> None:
-        self.prior, listed, device = prior, prior.components, prior.hint.device
+        self.prior, listed, device = prior, prior.components, prior.pseudo.device
         self.names = list(dict.fromkeys(each.name for each in listed))
         self.scale_of = tensor(np.array([self.names.index(each.name) for each in listed]), device)[prior.component]
         firsts = [next(each for each in listed if each.name == name) for name in self.names]
@@ -63,7 +63,7 @@ class Variances:
     @classmethod
     def start(cls, prior: ErrorTables) -> "Variances":
         """Before any learning."""
-        components, runs = Components(prior), len(prior.hint)
+        components, runs = Components(prior), len(prior.pseudo)
         excess = components.share[prior.component] * components.gross
         return cls(components, components.start.repeat(runs, 1), components.share.repeat(runs, 1), excess)
 
@@ -73,23 +73,26 @@ class Variances:
 
     @cached_property
     def variance(self) -> Tensor:
-        """(runs, errors) given the hints in the records, but no readings."""
-        return 1 / (1 / (self._core + self.excess) + self.components.prior.hint_precision)
+        """(runs, errors) given the pseudo-measurements in the records, but no readings."""
+        return 1 / (1 / (self._core + self.excess) + self.components.prior.pseudo_precision)
 
     @cached_property
     def mean(self) -> Tensor:
         """The same of the mean."""
         prior = self.components.prior
-        return self.variance * prior.hint_precision * prior.hint
+        return self.variance * prior.pseudo_precision * prior.pseudo
 
     def cost(self, theta: Tensor) -> Tensor:
         """(runs,) the negative log prior."""
         return ((theta - self.mean).square() / self.variance).sum(1) / 2
 
     def _mixture(self, cavity: Cavity) -> tuple[Tensor, Tensor, Tensor, Tensor, Tensor]:
-        """The cavity with the hints; the posterior variance if an error is usual, and if gross; and its chance."""
+        """The cavity with the records' own say; the posterior variance if usual, and if gross; and that chance."""
         prior = self.components.prior
-        precision, force = cavity.precision + prior.hint_precision, cavity.force + prior.hint_precision * prior.hint
+        precision, force = (
+            cavity.precision + prior.pseudo_precision,
+            cavity.force + prior.pseudo_precision * prior.pseudo,
+        )
         before = (self._core, self._core + self.components.gross)
         usual, gross = (1 / (1 / variance + precision) for variance in before)
         evidence = ((gross - usual) * force.square() + (gross * before[0] / (usual * before[1])).log()) / 2
@@ -160,7 +163,7 @@ class Variances:
 
 def without_readings(prior: ErrorTables) -> Tensor:
     """(runs, errors) what the records alone say of their errors."""
-    variances, silence = Variances.start(prior), Cavity(*[torch.zeros_like(prior.hint)] * 2)
+    variances, silence = Variances.start(prior), Cavity(*[torch.zeros_like(prior.pseudo)] * 2)
     for _ in range(_SILENT_UPDATES):
         variances = variances.learn(silence)
     return variances.mean

@@ -28,8 +28,8 @@ def load_name(problem: Problem, load: int) -> str:
 
 def shifted(problem: Problem, steps: np.ndarray, shift: int) -> tuple[np.ndarray, np.ndarray]:
     """The steps that lie so many intervals later, and whether the series has them."""
-    later, stretch = (steps + shift).clip(0, len(problem.follows) - 1), np.cumsum(~problem.follows)
-    return later, (later == steps + shift) & (stretch[later] == stretch[steps])
+    later, period = (steps + shift).clip(0, len(problem.follows) - 1), np.cumsum(~problem.follows)
+    return later, (later == steps + shift) & (period[later] == period[steps])
 
 
 @dataclass(frozen=True)

@@ -5,12 +5,12 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from physgl_torch.estimation.chunks import stretches
+from physgl_torch.estimation.chunks import time_slices
 from physgl_torch.estimation.measurements.head import modelled_head_kva
 from physgl_torch.estimation.problem import LEAST_STEPS, Head, Problem
 from physgl_torch.feeder.upstream import head_shares
 from physgl_torch.flow.model import PowerFlowGNN
-from physgl_torch.flow.network_transition import NetworkTransition
+from physgl_torch.flow.network_transition import ROUGH
 
 _HEAD_ERROR = 0.01  # of the instruments at the head, as a share of the mean power
 _TAN_PHI = 0.2  # the most that the mean tan φ of the guesses is taken to be off
@@ -73,7 +73,7 @@ def head_gives_power_factor(problem: Problem) -> bool:
 def _with_common_power_factor(problem: Problem, device: torch.device | str) -> Problem:
     """The head's Q gives the mean tan φ of the customers whose meters give no Q."""
     assert problem.head is not None
-    loads, model = list(problem.loads_without_q), PowerFlowGNN(problem.feeder, NetworkTransition(tolerance=1e-6))
+    loads, model = list(problem.loads_without_q), PowerFlowGNN(problem.feeder, ROUGH)
     excess = (problem.head.kva.sum(1) - modelled_head_kva(problem, model.to(device)).sum(1)).imag
     read, p_kw = np.isfinite(excess), problem.p_kw[:, loads].sum(1)
     q_kvar = problem.q_kvar.copy()
@@ -94,11 +94,11 @@ def balanced(problem: Problem, device: torch.device | str) -> Problem:
     if problem.head is None or not problem.unmetered_loads:
         return problem
     head, shares = problem.head, _shares(problem)
-    model = PowerFlowGNN(problem.feeder, NetworkTransition(tolerance=1e-6)).to(device)
+    model = PowerFlowGNN(problem.feeder, ROUGH).to(device)
     size = np.hypot(problem.p_kw, problem.q_kvar).mean(0)
     variance = size * np.median(size[problem.unmetered])
     outer = (variance * shares[:, None] * shares.conj()).reshape(-1, len(size)).T
-    unsure = np.concatenate([head.guessed[some] @ outer for some in stretches(*head.guessed.shape)])
+    unsure = np.concatenate([head.guessed[some] @ outer for some in time_slices(*head.guessed.shape)])
     unsure = unsure.reshape(len(unsure), len(shares), -1)
     p_kw, q_kvar = problem.p_kw.copy(), problem.q_kvar.copy()
     problem, noise, spent = (
@@ -120,7 +120,7 @@ def balanced(problem: Problem, device: torch.device | str) -> Problem:
             noise = np.diag(noise + 1e-12)
         more = np.linalg.solve(unsure + noise, (excess - surplus - spent @ noise)[..., None])[..., 0]
         spent += more
-        for some in stretches(*p_kw.shape):
+        for some in time_slices(*p_kw.shape):
             change = more[some] @ (shares.conj() * variance) * problem.unmetered
             p_kw[some] += change.real
             q_kvar[some] += change.imag

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from physgl_torch.estimation.chunks import stretches
+from physgl_torch.estimation.chunks import time_slices
 from physgl_torch.feeder.network import Feeder
 
 _RIDGE = 0.1  # so that a meter with a few readings hardly follows the common pattern
@@ -23,7 +23,7 @@ def fill_gaps(power: np.ndarray) -> np.ndarray:
     gappy = np.flatnonzero(known.any(0) & ~known.all(0))
     if not len(gappy):
         return power
-    count, parts = np.maximum(known.sum(0), 1), stretches(*power.shape)
+    count, parts = np.maximum(known.sum(0), 1), time_slices(*power.shape)
     mean = sum(np.nansum(power[some], 0) for some in parts) / count
     spread = np.sqrt(sum(np.nansum((power[some] - mean) ** 2, 0) for some in parts) / count)
     common = np.concatenate([np.nansum((power[some] - mean) / np.where(spread > 0, spread, 1), 1) for some in parts])
@@ -57,7 +57,7 @@ def load_powers(
     ratio = np.divide(kvar, kw, out=np.zeros_like(kw), where=kw != 0)[meter_load]
     size = np.abs(kw) if np.abs(kw[metered]).sum() > 0 else np.ones_like(kw)
     totals = np.zeros((2, len(p_kw), len(kw)))
-    for some in stretches(*p_kw.shape):
+    for some in time_slices(*p_kw.shape):
         power, total = (
             np.stack([p_kw[some], np.where(lacking, np.abs(p_kw[some]) * ratio, q_kvar[some])]),
             totals[:, some],

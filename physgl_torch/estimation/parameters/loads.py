@@ -19,11 +19,11 @@ _SIZE = Component("load_size", 0.5, (0.1, 0.7))
 _STEADY = Component("load_shape", 0.2, (0.05, 0.5))  # as a share of the load's size
 _POWER_FACTOR = Component("load_power_factor", 0.15, (0.05, 0.5))  # of tan φ
 _PV = Component("load_pv", 0.7)
-_SWING = Component("load_swing", 0.5, (0.05, 1.0))  # as a share of the load's size
+_COINCIDENCE = Component("load_coincidence", 0.5, (0.05, 1.0))  # as a share of the load's size
 
 
 class UnmeteredLoads(Block):
-    """P = size · P₀ + pv · P_pv + swing · c + kw, and Q = size · Q₀ + tan φ · P₀ + kvar. The rest is noise.
+    """P = size · P₀ + pv · P_pv + coincidence · c + kw, and Q = size · Q₀ + tan φ · P₀ + kvar. The rest is noise.
 
     A guess follows the metered loads, so an error in its size would otherwise pass for one of impedance. So would
     a solar roof, which follows P_pv, the mean power of the customers who export. A guess also holds a share of the
@@ -37,7 +37,7 @@ class UnmeteredLoads(Block):
         self.loads = np.flatnonzero(problem.unmetered)
         self.items, self.columns = (
             [self.feeder.loads[k].name for k in self.loads],
-            ["size", "kw", "tan_phi", "kvar", "pv", "swing"],
+            ["size", "kw", "tan_phi", "kvar", "pv", "coincidence"],
         )
         self.record = np.tile([1.0, 0, 0, 0, 0, 0], (len(self.items), 1))
 
@@ -50,7 +50,7 @@ class UnmeteredLoads(Block):
         has_pv, has_head = bool(self.problem.exporters), self.problem.head is not None
         added = np.column_stack(np.broadcast_arrays(has_head, size, 1, size / 2, has_pv, size * has_head))
         added, scaled = (each[:, :, None] * np.eye(len(self.columns)) for each in (added, self.record * (not has_head)))
-        return Errors(added, scaled, (_SIZE, _STEADY, _POWER_FACTOR, _PV, _SWING), np.array([0, 1, 2, 1, 3, 4]))
+        return Errors(added, scaled, (_SIZE, _STEADY, _POWER_FACTOR, _PV, _COINCIDENCE), np.array([0, 1, 2, 1, 3, 4]))
 
     def zones(self) -> np.ndarray:
         """That of its bus, if they are many."""
@@ -73,14 +73,14 @@ class UnmeteredLoads(Block):
         size = np.abs(total).mean() or 1.0
         return tensor(chosen / size, self.context.device), total.mean() / size
 
-    def _swing(self, p_kw: Tensor) -> Tensor:
+    def _coincidence(self, p_kw: Tensor) -> Tensor:
         return p_kw @ self._metered[0] - self._metered[1]
 
     def enter(self, values: Tensor, flow: Flow) -> None:
         """As changes of the powers."""
-        (loads, gain, shares), (size, kw, tan_phi, kvar, pv, swing) = self._tables, values[:, None].unbind(-1)
+        (loads, gain, shares), (size, kw, tan_phi, kvar, pv, coincidence) = self._tables, values[:, None].unbind(-1)
         p, q = flow.p_kw[..., loads], flow.q_kvar[..., loads]
-        shared = pv * self._exported(flow.p_kw)[..., None] + swing * self._swing(flow.p_kw)[..., None]
+        shared = pv * self._exported(flow.p_kw)[..., None] + coincidence * self._coincidence(flow.p_kw)[..., None]
         change = torch.complex((size - 1) * p + kw + shared, (size - 1) * q + tan_phi * p + kvar)
         change = change - change @ shares.T @ gain.T
         flow.p_kw, flow.q_kvar = (
@@ -104,5 +104,5 @@ class UnmeteredLoads(Block):
     def right(self, point: Point, items: Tensor) -> Tensor:
         """P₀, Q₀, 1, P_pv and c."""
         p, q = (power[..., self._tables[0][items]].mT for power in (point.p_kw, point.q_kvar))
-        shared = (each(point.p_kw)[:, None].expand_as(p) for each in (self._exported, self._swing))
+        shared = (each(point.p_kw)[:, None].expand_as(p) for each in (self._exported, self._coincidence))
         return torch.stack([p, q, torch.ones_like(p), *shared], 2)

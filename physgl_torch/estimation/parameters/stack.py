@@ -183,10 +183,10 @@ class ErrorTables:
         self.components: list[Component] = list(dict.fromkeys([GAIN, *(c for e in runs[0] for c in e.components)]))
         self.component = flat(lambda e: np.array([self.components.index(c) for c in e.components])[e.component]).long()
         self.active = flat(lambda e: e.added.any(1) | e.scaled.any(1), gains=1) > 0
-        self.hint, self.hint_precision = flat(lambda e: e.hint), flat(lambda e: e.hint_precision)
+        self.pseudo, self.pseudo_precision = flat(lambda e: e.pseudo), flat(lambda e: e.pseudo_precision)
         self.is_logarithm = flat(lambda e: e.scaled.any(1)) > 0
 
     def gradient(self, jacobian: Tensor, of_values: Tensor) -> Tensor:
         """(runs, errors) from a gradient to the values."""
         by_item = (of_values[..., None, :] @ jacobian).flatten(1)
-        return torch.zeros_like(self.hint).index_add_(1, self.index.flatten(), by_item)
+        return torch.zeros_like(self.pseudo).index_add_(1, self.index.flatten(), by_item)

@@ -88,7 +88,7 @@ class LearntPrior(Prior):
             added=errors.added * on,
             scaled=errors.scaled * on,
             components=tuple(map(self.adapted, errors.components)),
-            hint_precision=errors.hint_precision * self.shape,
+            pseudo_precision=errors.pseudo_precision * self.shape,
         )
 
     def adapted(self, component: Component) -> Component:

@@ -26,7 +26,7 @@ class Errors:
     scaled: np.ndarray
     components: tuple[Component, ...]
     component: np.ndarray  # (items, errors) or (errors,) index into `components`
-    hint: np.ndarray | float = 0.0  # (items, errors) what the record itself says of an error
-    hint_precision: np.ndarray | float = 0.0
+    pseudo: np.ndarray | float = 0.0  # (items, errors) a pseudo-measurement: what the record itself says of an error
+    pseudo_precision: np.ndarray | float = 0.0
     code: np.ndarray | int = -1  # (items,) those of one code have their last `shared` errors in common; −1 for none
     shared: int = 0

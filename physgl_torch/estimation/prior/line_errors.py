@@ -69,11 +69,11 @@ def record_errors(table: LineTable) -> Errors:
     """For each line: its entries, its length and its conductor; then its code's R and X, and their zero sequences."""
     record, feeder, width = table.record, table.feeder, 2 * table.half
     is_x, is_self = np.arange(width) >= table.half, np.tile(table.is_self, 2)
-    of_entries, component, hint, precision, balanced = _entry_errors(table)
+    of_entries, component, pseudo, precision, balanced = _entry_errors(table)
     # Lines with one and the same matrix show its irregular shape once, not once each.
     shapes = [_fingerprint(line) for line in feeder.lines]
     repeats = Counter(shapes)
-    hint /= np.array([repeats[shape] for shape in shapes])[:, None]
+    pseudo /= np.array([repeats[shape] for shape in shapes])[:, None]
 
     added, scaled = np.zeros((2, len(record), width, width + 6))
     added[..., :width] = of_entries
@@ -81,20 +81,20 @@ def record_errors(table: LineTable) -> Errors:
     first_self = np.where(is_x, record[:, [table.half]], record[:, [0]]) * table.used * balanced[:, None]
     added[..., -2:] = first_self[..., None] * np.column_stack([~is_x, is_x])
     others = np.tile([_LENGTH, _CONDUCTOR, _CODE, _CODE, _ZERO_SEQUENCE, _ZERO_SEQUENCE], (len(record), 1))
-    hint, precision = (np.pad(each, ((0, 0), (0, 6))) for each in (hint, precision))
-    return Errors(added, scaled, _COMPONENTS, np.hstack([component, others]), hint, precision, line_codes(feeder), 4)
+    pseudo, precision = (np.pad(each, ((0, 0), (0, 6))) for each in (pseudo, precision))
+    return Errors(added, scaled, _COMPONENTS, np.hstack([component, others]), pseudo, precision, line_codes(feeder), 4)
 
 
 def _entry_errors(table: LineTable) -> tuple[np.ndarray, ...]:
-    """Columns, components, hints and their precisions for errors of single entries; and which records are balanced.
+    """Columns, components, pseudo-measurements and their precisions for single entries; and the balanced records.
 
     The like terms of a line (its phases' self resistances, say) are written as their mean and their contrasts.
-    A real line's contrasts are small, so a large one in the record hints at the error that made it.
+    A real line's contrasts are small, so a large one in the record points to the error that made it.
     """
     feeder, record, used, is_self = table.feeder, table.record, table.used, table.is_self
     lines, width, half = len(record), 2 * table.half, table.half
     own = np.zeros((lines, width, width))
-    kind, hint, precision = np.full((lines, width), _ENTRY), np.zeros((lines, width)), np.zeros((lines, width))
+    kind, pseudo, precision = np.full((lines, width), _ENTRY), np.zeros((lines, width)), np.zeros((lines, width))
     live = np.zeros((lines, table.conductors), bool)
     balanced = np.zeros(lines, bool)
     for k, line in enumerate(feeder.lines):
@@ -126,6 +126,6 @@ def _entry_errors(table: LineTable) -> tuple[np.ndarray, ...]:
                 size[:, 1:] = np.where(even, spread / _SHAPE[0][1], size[:, 1:])
                 own[np.ix_(rows, like, like)] = basis.T * size[:, None, :]
                 kind[contrasts] = np.where(even, _ASYMMETRY, _ENTRY)
-                hint[contrasts] = -(terms @ basis[1:].T) / size[:, 1:]
+                pseudo[contrasts] = -(terms @ basis[1:].T) / size[:, 1:]
                 precision[contrasts] = ~even * (size[:, 1:] / spread) ** 2
-    return own, kind, hint, precision, balanced & (live.sum(1) == 3)
+    return own, kind, pseudo, precision, balanced & (live.sum(1) == 3)

@@ -25,6 +25,8 @@ _RESETS = 0.03  # the most falls that a register has, for each rise
 _RISING = 0.3  # of the meters; the registers of the others may run backwards with generation
 _JUMP, _LEAP = 5, 50  # times a meter's high power: a reset if the count also halves, and one in any case
 _CLEAR_SAG, _SAG_STEPS = 0.1, 1000  # by chance, the sag of so many steps is about a third of this
+_ROUNDING = 1e-3  # relative, of an exported value
+_PERCENT = 1.5  # a power factor above this is no fraction
 
 
 def merged(name: str, arrays: list[np.ndarray], notes: Notes) -> np.ndarray:
@@ -32,7 +34,7 @@ def merged(name: str, arrays: list[np.ndarray], notes: Notes) -> np.ndarray:
     result = arrays[0]
     clash = np.zeros(result.shape, bool) if arrays[1:] else None
     for other in arrays[1:]:
-        clash |= np.abs(result - other) > 1e-3 * np.abs(other)
+        clash |= np.abs(result - other) > _ROUNDING * np.abs(other)
         result = np.where(np.isnan(result), other, result)
     if clash is not None and clash.any():
         notes.warnings.append(
@@ -176,10 +178,10 @@ def reactive_from_factor(name: str, p_kw: np.ndarray, factor: np.ndarray, sign: 
 def factor_size(name: str, factor: np.ndarray, notes: Notes) -> np.ndarray:
     """Power factors from 0 to 1."""
     size = np.abs(factor)
-    if (size > 1.5).sum() > (size <= 1.5).sum():
+    if (size > _PERCENT).sum() > (size <= _PERCENT).sum():
         notes.facts.append("the power factor is in percent")
         size = size / 100
-    if (wrong := size > 1.001).any():
+    if (wrong := size > 1 + _ROUNDING).any():
         notes.warnings.append(f"{name}: {wrong.sum():,} power factor(s) above 1 count as gaps.")
     return np.where(wrong, np.nan, np.minimum(size, 1))
 

@@ -10,7 +10,7 @@ from physgl_torch.readings.grids.grid import Grid
 from physgl_torch.readings.meters.ami import Metered
 from physgl_torch.readings.notes import Notes
 from physgl_torch.readings.quantities.voltage import some_meters
-from physgl_torch.readings.spans import DAY, HOUR, MINUTE, moment, span
+from physgl_torch.readings.spans import DAY, HOUR, MINUTE, SKIPPED, moment, span
 from physgl_torch.readings.times.exception import held_at
 from physgl_torch.readings.times.rates import bin_means, nearest, window_means
 
@@ -24,6 +24,8 @@ _STRONG, _MODEST = 0.6, 0.3  # correlations
 _ALONE = 1.5  # a modest peak is so many times as high as any at another shift
 _LEAST_GAIN = 1.05  # in unexplained variance
 _EVIDENCE = 30  # twice the logarithm of a likelihood ratio, which chance does not reach in a hundred trials
+_UNEXPLAINED = 1e-3  # added to each share of the variance, so that two perfect fits are equal
+_ORDINARY = 0.9  # the quantile of the changes below which none is a spike
 
 
 @dataclass(frozen=True, eq=False)
@@ -188,7 +190,7 @@ def _check_steady(
 
 def _plainly_better(fit: float, other: float, count: float) -> bool:
     """Whether one correlation explains more than another does by far, and by more than chance could."""
-    gain = (1 - max(other, 0) ** 2 + 1e-3) / (1 - max(fit, 0) ** 2 + 1e-3)
+    gain = (1 - max(other, 0) ** 2 + _UNEXPLAINED) / (1 - max(fit, 0) ** 2 + _UNEXPLAINED)
     return bool(gain > _LEAST_GAIN and count * np.log(gain) > _EVIDENCE and (fit > 2 * other or gain > 2))
 
 
@@ -211,7 +213,7 @@ class _Witness:
         volts = some_meters(metered.v_volt, count=100)
         change = _tamed(np.diff(np.log(np.where(volts > 0, volts, np.nan)), axis=0))
         count = (~np.isnan(change)).sum(1)
-        usable = (count > 0) & (np.diff(metered.ms) <= 1.5 * metered.interval)
+        usable = (count > 0) & (np.diff(metered.ms) <= SKIPPED * metered.interval)
         shared = np.where(usable, np.nansum(change, 1) / np.maximum(count, 1), np.nan)
         load = np.column_stack([np.nansum(np.diff(x, axis=0), 1) for x in (metered.p_kw, metered.q_kvar)])
         return shared, np.nan_to_num(_tamed(load))
@@ -234,5 +236,5 @@ def _tamed(changes: np.ndarray) -> np.ndarray:
     if not len(changes):
         return changes
     sizes = np.sort(np.where(changes == 0, np.nan, np.abs(changes)), axis=0)
-    limit = 2 * np.nan_to_num(sizes[((~np.isnan(sizes)).sum(0) * 0.9).astype(int), np.arange(sizes.shape[1])])
+    limit = 2 * np.nan_to_num(sizes[((~np.isnan(sizes)).sum(0) * _ORDINARY).astype(int), np.arange(sizes.shape[1])])
     return np.clip(changes, -limit, limit)

@@ -19,7 +19,7 @@ from physgl_torch.readings.quantities.voltage import SELDOM, believable, in_volt
 from physgl_torch.readings.scada.clock import Sampler, align, as_regular
 from physgl_torch.readings.scada.head import read_head
 from physgl_torch.readings.schema import SOURCE, Names, Schema
-from physgl_torch.readings.spans import span
+from physgl_torch.readings.spans import SKIPPED, span
 
 _ANGLE_BAND = np.radians(30)
 _MANY_GAPS = 0.1  # of the steps
@@ -116,7 +116,7 @@ def _on_steps(
     # Sizes and directions are averaged apart: a phasor that turns would otherwise shrink.
     result = sampler(size) * np.exp(1j * np.angle(sampler(volts)))
     if lacking := int(np.isnan(result).any(1).sum()):
-        slower = f" It reads only every {span(grid.interval)}." * (grid.interval > 1.5 * metered.interval)
+        slower = f" It reads only every {span(grid.interval)}." * (grid.interval > SKIPPED * metered.interval)
         slower += " If a value holds until the next, set the longest with data.hold=1d." * (
             lacking > _MANY_GAPS * len(result)
         )

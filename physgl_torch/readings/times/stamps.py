@@ -37,6 +37,8 @@ _STAMP = (
     rf" *(?P<zone>{'|'.join(_ZONES)})? *(?:(?P<sign>[-+])(?P<ahead>\d\d?):?(?P<ahead_minute>\d\d)?)?(?:\[.*\])?)?$"
 )
 
+_NEARLY_ALL = 0.9
+
 
 @dataclass(frozen=True, eq=False)
 class Stamps:
@@ -150,7 +152,7 @@ def _counts(text: pa.Array, number: np.ndarray, offset: np.ndarray) -> tuple[pa.
     if not (given & (number != 0)).any():
         return text, unread, "text"
     packed = r"^((?:19|20)\d\d(?:0[1-9]|1[0-2])[0-3]\d)((?:[0-2]\d)(?:[0-5]\d){0,2})?$"
-    if np.array(pc.match_substring_regex(text, packed), bool)[given & (number != 0)].mean() > 0.9:
+    if np.array(pc.match_substring_regex(text, packed), bool)[given & (number != 0)].mean() > _NEARLY_ALL:
         return pc.utf8_rtrim(pc.replace_substring_regex(text, packed, r"\1 \2"), " "), unread, "text"
     usual = np.median(number[given & (number != 0)])
     if _SERIALS[0] < usual < _SERIALS[1] and np.ptp(np.percentile(number[given], (10, 90))) < _LONGEST:
