@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate
+from itertools import accumulate, pairwise
 
 import numpy as np
 import torch
@@ -71,6 +71,15 @@ class Slots:
         """(runs, slots, ...) as a (runs, zones, size, ...) view of each tier."""
         tiers = zip(self.starts, self.zones, self.sizes, strict=False)
         return [values.narrow(1, start, count * size).unflatten(1, (count, size)) for start, count, size in tiers]
+
+    def used(self, tier: int) -> Tensor:
+        """A tier's slots without the padding, which can be half of the work in a product with the hub."""
+        return self._used[tier]
+
+    @cached_property
+    def _used(self) -> list[Tensor]:
+        slot = self.slot.sort().values
+        return [slot[(start <= slot) & (slot < stop)] - start for start, stop in pairwise(self.starts)]
 
     def places(self, rows: Tensor, columns: Tensor) -> Tensor:
         """Where these entries of one zone lie among all zones' square blocks, flattened; one past them if nowhere."""

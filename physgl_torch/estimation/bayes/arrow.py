@@ -6,6 +6,7 @@ grows with the number of zones, not with its cube.
 
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
+from functools import reduce
 
 import torch
 from torch import Tensor
@@ -13,6 +14,7 @@ from torch import Tensor
 from physgl_torch.estimation.slots import Slots, regrouped
 
 _STRIP = 192  # rows of a symmetric product that are made at once
+_ROWS = 2048  # that are gathered from among the padding at once
 
 
 def symmetric(left: Tensor, right: Tensor) -> Tensor:
@@ -31,6 +33,14 @@ def symmetric(left: Tensor, right: Tensor) -> Tensor:
 def times_upper(lower: Tensor, upper: Tensor) -> Tensor:
     """Each zone's (runs, zones, rows, n) matrix times the (runs, zones, n, columns) one of the zone that holds it."""
     return regrouped(regrouped(lower, upper.shape[1]) @ upper, lower.shape[1])
+
+
+def _times_triangle(rows: Tensor, lower: Tensor) -> Tensor:
+    """rows @ lowerᵀ, at little more than half the work."""
+    stops = range(_STRIP, lower.shape[-1] + _STRIP, _STRIP)
+    if len(stops) <= 1:
+        return rows @ lower.mT
+    return torch.cat([rows[..., :stop] @ lower[..., stop - _STRIP : stop, :stop].mT for stop in stops], -1)
 
 
 def _joined(tiers: Iterable[Tensor]) -> Tensor:
@@ -149,7 +159,8 @@ class Cholesky:
             row[:i] = [row[i] @ block for block in row[:i]]
             for j, zones in enumerate(self.slots.zones[:i]):  # the Schur complement, in the zones above
                 *upper, own = (regrouped(block, zones).mT for block in row[: j + 1])
-                taken = [*(own @ each.mT for each in upper), symmetric(own, own)]
+                parts = [own] if j else (own.mT.index_select(2, rows).mT for rows in self.slots.used(i).split(_ROWS))
+                taken = [*(own @ each.mT for each in upper), reduce(Tensor.add_, (symmetric(x, x) for x in parts))]
                 blocks[j] = [block - each for block, each in zip(blocks[j], taken, strict=True)]
         self._inverse, self._cross = [row[-1] for row in blocks], [row[:-1] for row in blocks]
 
@@ -166,22 +177,33 @@ class Cholesky:
             parts[i] = inverse.mT @ parts[i]
         return _joined(parts)
 
-    def _whitened(self, rows: list[Tensor | None]) -> list[Tensor]:
-        """x L⁻ᵀ for rows x that touch one zone in each of the first tiers, as (runs, zones, rows, size) or None."""
+    def _whitened(self, rows: list[Tensor | None], used: Tensor | None = None) -> list[Tensor]:
+        """x L⁻ᵀ for rows x that touch one zone in each of the first tiers, as (runs, zones, rows, size) or None.
+
+        In the hub, all rows but the `used` ones are zero.
+        """
         found: list[Tensor] = []
         for i in reversed(range(len(rows))):
             inverse, own = self._inverse[i], rows[i]
             for below, done in enumerate(found, i + 1):
                 taken = regrouped(done @ self._cross[below][i], inverse.shape[1]).neg_()
                 own = taken if own is None else taken.add_(own)
-            found.insert(0, inverse.mT if own is None else own @ inverse.mT)
+            if own is None:
+                own = inverse.mT
+            elif i or used is None:
+                own = own @ inverse.mT
+            else:
+                for some in used.split(_ROWS):
+                    own.index_copy_(2, some, _times_triangle(own.index_select(2, some), inverse))
+            found.insert(0, own)
         return found
 
     def inverse_at(self, places: Tensor) -> Tensor:
         """(runs, ...) entries of the inverse, at `Slots.places`."""
         own = []
         for i, zones in enumerate(self.slots.zones):
-            first, *rest = (symmetric(*[regrouped(each, zones)] * 2) for each in self._whitened([None] * (i + 1)))
+            whitened = self._whitened([None] * (i + 1), self.slots.used(i))
+            first, *rest = (symmetric(*[regrouped(each, zones)] * 2) for each in whitened)
             own.append(sum(rest, first))
         return _flattened(own)[:, places]
 
