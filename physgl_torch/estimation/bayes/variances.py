@@ -46,6 +46,16 @@ class Components:
         gross, self.share, self.learn_share = tensor(np.array(rows, float), device).T
         self.gross = gross[prior.component].square()
 
+    def of_rivals(self, values: Tensor) -> Tensor:
+        """For each of an item's errors, the (runs, errors) value of the one that can stand in for it; else 0."""
+        index, found = self.prior.index, torch.zeros_like(values)
+        name, own = self.scale_of[:, index], (values * self.prior.active)[:, index]
+        for pair in ((k, like) for k, like in enumerate(self.like) if k != like):
+            for ours, theirs in (pair, pair[::-1]):
+                taken = (own * (name == theirs)).sum(2, keepdim=True) * (name == ours)
+                found.index_add_(1, index.flatten(), taken.flatten(1))
+        return found
+
     def total(self, index: Tensor, like: Tensor, values: Tensor) -> Tensor:
         """Sums over the active errors, by `scale_of` or by component."""
         return torch.zeros_like(like).scatter_add_(1, index, values * self.prior.active)
@@ -127,13 +137,18 @@ class Variances:
         return torch.minimum((torch.lerp(usual, gross, is_gross) / kept - core).clamp(min=0), more)
 
     def cautious(self, cavity: Cavity) -> "Variances":
-        """For error bars: with the doubt whether an error is gross, and each scale raised by its own standard error."""
+        """For error bars: with the doubt whether an error is gross, and each scale raised by its own standard error.
+
+        Of two errors that can stand in for each other, the fit settles on one. Here the other may be as large.
+        """
         components, (precision, force, usual, gross, is_gross) = self.components, self._mixture(cavity)
         doubt = is_gross + is_gross * (1 - is_gross) * (gross - usual) * force.square()
         determined = components.total(components.scale_of, self.scale, usual * precision)
         scale = self.scale * ((2 * determined + 4).rsqrt() * (components.most > components.least)).exp()
         scale = scale.maximum(scale[:, components.like])
-        return Variances(components, scale, self.share, self._excess(usual, gross, doubt.clamp(max=1)))
+        excess = self._excess(usual, gross, doubt.clamp(max=1))
+        rival = components.of_rivals(is_gross * (gross * force).square()).minimum(components.gross)
+        return Variances(components, scale, self.share, excess.maximum(rival))
 
     def generous(self) -> "Variances":
         """For choosing directions: an error that has shrunk must be able to return."""
