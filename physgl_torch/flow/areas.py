@@ -23,7 +23,7 @@ _HUB_NODES_PER_AREA = 9
 _MOST_DENSE = 160  # pairs
 _Size = tuple[int, int, int]  # of a subtree: its nodes, ports and hub nodes
 
-_NODES_PER_PORT = 3.75  # that an area may hold, at least
+_NODES_PER_PORT = 3.75  # an area has room for at least so many
 
 
 @dataclass(frozen=True)

@@ -181,9 +181,8 @@ class LocalSystem:
         mismatch = _inject(_pass_messages(self.y, graph.row, graph.col, volts), graph.ports, current)
         mismatch = (mismatch.index_fill_(1, graph.source_nodes, 0) * volts.conj()).sum(1).abs()
         typical = self.y_lines.abs().amax((-2, -1)).median() / graph.per_unit.min() ** 2
-        failed = (
-            mismatch > _UNBALANCED * power_va.abs().sum(1) + 1e-8 * typical * volts.shape[1]
-        )  # the latter for no load
+        at_no_load = 1e-8 * typical * volts.shape[1]
+        failed = mismatch > _UNBALANCED * power_va.abs().sum(1) + at_no_load
         if failed.any():
             raise Unsettled(failed, self.rules.max_iterations, diverged=False)
 

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from circuits import engine_with, estate, opendss_volts
+from circuits import engine_with, estate, opendss_volts, varying_loads
 
 from physgl_torch import PowerFlowGNN
 from physgl_torch.estimation.faults import Faults
@@ -166,3 +166,20 @@ def test_a_line_of_another_conductor_is_given_the_code_that_fits(field_of):
     result = field_of(records, records + "Edit Line.drop3_1 linecode=thin length=25 units=m", "head").estimate()
     assert named(result) == {("line", "line.drop3_1")}
     assert result.findings.found[0].endswith("as line code thin has")
+
+
+@pytest.mark.parametrize("edit", ["length=70", "linecode=thin length=25"])
+def test_where_q_cannot_tell_a_length_from_a_conductor_the_bars_and_the_action_hold_both(field_of, edit):
+    def in_step(feeder, steps):
+        p_kw = varying_loads(feeder, steps)[0]
+        return p_kw, 0.2 * p_kw
+
+    thin = "New Linecode.thin nphases=2 units=km rmatrix=[2.5|.05 2.5] xmatrix=[.36|.27 .36] cmatrix=[0|0 0]\n"
+    field = field_of(estate(), f"{estate()}{thin}Edit Line.drop2_1 {edit} units=m", "head", loads=in_step)
+    result = field.estimate()
+    own = (result.lines.line == "drop2_1").to_numpy()
+    error = (result.z_ohm - field.truth.entries.z_ohm)[own]
+    assert (abs(error.real) < 2.5 * result.lines.r_std_ohm[own]).all()
+    assert (abs(error.imag) < 2.5 * result.lines.x_std_ohm[own]).all()
+    assert named(result) == {("line", "line.drop2_1")}
+    assert {"length", "conductor"} <= set(result.findings.action[0].split())

@@ -37,7 +37,7 @@ _STAMP = (
     rf" *(?P<zone>{'|'.join(_ZONES)})? *(?:(?P<sign>[-+])(?P<ahead>\d\d?):?(?P<ahead_minute>\d\d)?)?(?:\[.*\])?)?$"
 )
 
-_NEARLY_ALL = 0.9
+_NEARLY_ALL = 0.9  # of a column's numbers: if so many look like packed dates, they are
 
 
 @dataclass(frozen=True, eq=False)
