@@ -61,10 +61,10 @@ def line_table(layout: LineTable, belief: Belief, improved: bool) -> pd.DataFram
 
 @dataclass(frozen=True)
 class _Sizes:
-    """The mean self R, X and |Z| of sums of lines."""
+    """The mean self R, X and |Z| of sums of lines; and that R less the mean mutual one, which most loads feel."""
 
-    ohms: np.ndarray  # (sums, 3)
-    gradient: np.ndarray  # (sums, 3, width)
+    ohms: np.ndarray  # (sums, 4)
+    gradient: np.ndarray  # (sums, 4, width)
 
     @classmethod
     def of(cls, layout: LineTable, rows: np.ndarray, label: np.ndarray) -> "_Sizes":
@@ -74,17 +74,19 @@ class _Sizes:
         np.logical_or.at(used, label, layout.used)
         means = _self_sums(layout) * used[:, None] / (used @ _self_sums(layout)[0]).clip(1)[:, None, None]
         magnitude = np.tile(np.hypot(*np.hsplit(total, 2)), 2).clip(1e-300)
-        gradient = np.concatenate([means, (means.sum(1) * total / magnitude)[:, None]], 1)
+        mutual = used * np.append(~layout.is_self, np.zeros(layout.half))
+        sequence = means[:, 0] - mutual / mutual.sum(1, keepdims=True).clip(1)
+        gradient = np.concatenate([means, np.stack([means.sum(1) * total / magnitude, sequence], 1)], 1)
         return cls((gradient @ total[..., None])[..., 0], gradient)
 
     def text(self, k: int) -> str:
         return f"R {self.ohms[k, 0]:.3g} ohm, X {self.ohms[k, 1]:.3g} ohm"
 
     def against(self, record: "_Sizes", std: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """(sums, 3) factors, and the (sums,) probability that R or |Z| is off, or 0."""
+        """(sums, 4) factors, and the (sums,) probability that either R or |Z| is off, or 0."""
         per_ohm = 1 / np.where(record.ohms > 0, record.ohms, np.inf)
         factor = np.where(record.ohms > 0, self.ohms * per_ohm, 1.0)
-        return factor, certainly_off(factor - 1, std * per_ohm)[:, [0, 2]].max(1)
+        return factor, certainly_off(factor - 1, std * per_ohm)[:, [0, 2, 3]].max(1)
 
 
 def _per_length(lines: Sequence[Line]) -> dict[tuple[str, int, str], np.ndarray]:
@@ -136,7 +138,7 @@ def line_findings(layout: LineTable, belief: Belief, topology: Topology) -> list
     wrong = np.minimum(wrong, estimate.against(record, std)[1])
     per_length = _per_length(lines)
     for k in np.flatnonzero(wrong).tolist():
-        (r, x, size), group = factor[k], [lines[each] for each in np.flatnonzero(belief.group == k)]
+        (r, x, size, _), group = factor[k], [lines[each] for each in np.flatnonzero(belief.group == k)]
         longer, others = abs(np.log(max(x, 1e-9) / r)) <= _ALIKE * abs(np.log(r)), len(group) - 1
         cause = f"{size:.2f} times its length" if longer else f"another conductor: R × {r:.2f}, X × {x:.2f}"
         if not longer and (fitting := _code_that_fits(group, per_length, estimate.ohms[k, :2], std[k, :2])):
