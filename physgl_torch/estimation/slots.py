@@ -72,12 +72,9 @@ class Slots:
         tiers = zip(self.starts, self.zones, self.sizes, strict=False)
         return [values.narrow(1, start, count * size).unflatten(1, (count, size)) for start, count, size in tiers]
 
-    def used(self, tier: int) -> Tensor:
-        """A tier's slots without the padding, which can be half of the work in a product with the hub."""
-        return self._used[tier]
-
     @cached_property
-    def _used(self) -> list[Tensor]:
+    def used(self) -> list[Tensor]:
+        """Each tier's slots without the padding, which can be half of the work in a product with the hub."""
         slot = self.slot.sort().values
         return [slot[(start <= slot) & (slot < stop)] - start for start, stop in pairwise(self.starts)]
 

@@ -159,7 +159,7 @@ class Cholesky:
             row[:i] = [row[i] @ block for block in row[:i]]
             for j, zones in enumerate(self.slots.zones[:i]):  # the Schur complement, in the zones above
                 *upper, own = (regrouped(block, zones).mT for block in row[: j + 1])
-                parts = [own] if j else (own.mT.index_select(2, rows).mT for rows in self.slots.used(i).split(_ROWS))
+                parts = [own] if j else (own.mT.index_select(2, rows).mT for rows in self.slots.used[i].split(_ROWS))
                 taken = [*(own @ each.mT for each in upper), reduce(Tensor.add_, (symmetric(x, x) for x in parts))]
                 blocks[j] = [block - each for block, each in zip(blocks[j], taken, strict=True)]
         self._inverse, self._cross = [row[-1] for row in blocks], [row[:-1] for row in blocks]
@@ -202,7 +202,7 @@ class Cholesky:
         """(runs, ...) entries of the inverse, at `Slots.places`."""
         own = []
         for i, zones in enumerate(self.slots.zones):
-            whitened = self._whitened([None] * (i + 1), self.slots.used(i))
+            whitened = self._whitened([None] * (i + 1), self.slots.used[i])
             first, *rest = (symmetric(*[regrouped(each, zones)] * 2) for each in whitened)
             own.append(sum(rest, first))
         return _flattened(own)[:, places]

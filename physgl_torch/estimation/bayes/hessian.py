@@ -70,9 +70,7 @@ class Hessian:
     """Of the voltages' variation, with the Jacobian of their level."""
 
     directions: Directions
-    dispersion: (
-        Tensor  # (runs,) the variation's noise is to be taken so many times; `variation` and `gradient` have that
-    )
+    dispersion: Tensor  # (runs,) a factor on the variation's noise, which `variation` and `gradient` already have
     variation: Arrow
     gradient: Tensor  # (runs, slots, 1) of the variation, if the Jacobian were just what this Hessian takes it for
     is_steady: Tensor  # (runs, slots)

@@ -129,9 +129,9 @@ class Objective:
             modelled = modelled.index_add(1, self.batch.meters.slot, drift)
         return residuals(self.batch, chunk, modelled)
 
-    def _solved_residuals(self, chunk: Chunk, values: Tensor, warming: Tensor | None) -> Tensor:
+    def _solved_residuals(self, chunk: Chunk, values: Tensor, added: Tensor | None) -> Tensor:
         residual = self._residuals(chunk, values, self.batch.modelled(values, chunk.steps))
-        return residual if warming is None else residual - warming
+        return residual if added is None else residual - added
 
     def _at_mean_load(self) -> Tensor:
         """The gradient of the level alone, which is all that steady values follow."""

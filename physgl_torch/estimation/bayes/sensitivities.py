@@ -54,8 +54,9 @@ def mixed(factor: Tensor, group: Tensor, vectors: Tensor) -> Tensor:
     return total
 
 
-def _for_sums(point: Point, batch: Batch, items: np.ndarray, weights: Tensor) -> Tensor:
-    """(runs, items, rows, columns) for (runs, meters, columns) weighted sums of the meters' voltages."""
+def _for_sums(point: Point, groups: Groups, tier: int, weights: Tensor) -> Tensor:
+    """(runs, a tier's groups, rows, columns) for (runs, meters, columns) weighted sums of the meters' voltages."""
+    batch, items = groups.batch, groups.items[groups.tiers[tier]]
     parts = weights.split(max(_AT_ONCE // len(batch.feeder.node_bus), _FEWEST), 2)
     return torch.cat([batch.stack.left(point.adjoint(some), items) for some in parts], 3)
 
@@ -114,12 +115,12 @@ class Left:
         sign = seeded_normal((draw + 1) * zones, size, device)[-zones:].sign()
         sign *= slots.spread(sign.new_ones(1, len(slots.slot))).view(sign.shape)
         weights = sign.flatten()[slots.slot, None] * (slots.slot[:, None] % size == torch.arange(size, device=device))
-        left = _for_sums(point, groups.batch, groups.items[own], weights[None])
+        left = _for_sums(point, groups, tier, weights[None])
         return left.mul_(sign[tensor(groups.zone_in_tier[own], device), None])
 
     @staticmethod
     def _of_hub(point: Point, groups: Groups, basis: Tensor) -> Tensor:
-        left = _for_sums(point, groups.batch, groups.items[groups.tiers[0]], groups.batch.meters.pick(basis))
+        left = _for_sums(point, groups, 0, groups.batch.meters.pick(basis))
         return (left.flatten(1, 2) @ basis.mT).unflatten(1, left.shape[1:3])
 
     def moved(self, point: Point, basis: Tensor) -> "Left":

@@ -54,9 +54,8 @@ def with_head(problem: Problem, head: Head) -> Problem:
     seen = np.cov((excess[at + 1] - excess[at]).T)
     expected = (size * shares.real[:, unmetered]) @ shares.real[:, unmetered].T
     # The variance between the phases is the trace less a third of the sum. The total's gives the guesses their scale.
-    if (3 * seen.trace() - seen.sum()) * expected.sum() <= _UNEQUAL * (
-        3 * expected.trace() - expected.sum()
-    ) * seen.sum():
+    seen_between, expected_between = (3 * each.trace() - each.sum() for each in (seen, expected))
+    if seen_between * expected.sum() <= _UNEQUAL * expected_between * seen.sum():
         return problem
     return replace(problem, head=replace(head, kva=head.kva.sum(1, keepdims=True)))
 

@@ -143,10 +143,9 @@ def line_findings(layout: LineTable, belief: Belief, topology: Topology) -> list
         cause = f"{size:.2f} times its length" if longer else f"another conductor: R × {r:.2f}, X × {x:.2f}"
         if not longer and (fitting := _code_that_fits(group, per_length, estimate.ohms[k, :2], std[k, :2])):
             cause += f", as line code {fitting} has"
-        x_if_other = 1.0 if longer else r
+        likely, other, x_if_other = ("length", "conductor", 1.0) if longer else ("conductor", "length", r)
         either = two_sided((x - x_if_other) * expected.ohms[k, 1:2], std[k, 1:2])[0] > SIGNIFICANT
-        causes = ("length", "conductor")[:: 1 if longer else -1][: 1 + either]
-        action = f"Check the {' or else the '.join(causes)} of this line"
+        action = f"Check the {likely}{f' or else the {other}' if either else ''} of this line"
         action += f" and of the {others} in series with it (its group in lines.csv)." if others else "."
         texts, reach = (record.text(k), f"{estimate.text(k)}; {cause}"), topology.reach(np.array([k]))
         found.append(Finding("line", f"line.{lines[k].name}", *texts, belief.effect[k, 0], reach, wrong[k], action))
