@@ -155,11 +155,17 @@ def test_the_python_examples_do_what_the_page_says(workplace):
     names = run_page(ROOT / "docs/python.md")
     true, records = (physgl_torch.read_feeder(f"case/{name}.dss").entries.z_ohm for name in ("truth", "Master"))
     trained, loaded = (torch.complex(names[key].r, names[key].x).detach().numpy() for key in ("model", "calibrated"))
-    assert names["error"].std(0).mean() < (names["volts"] / names["measured"]).std(0).mean() / 2
+    inputs, held_out = [names[key] for key in ("p_kw", "q_kvar", "source")], slice(names["training"].stop, None)
+    before, after = ((volts / names["measured"])[held_out] for volts in (names["volts"], names["model"](*inputs)))
+    assert (after - after.mean(0)).std() < (before - before.mean(0)).std() / 2
     assert np.abs(trained - true).sum() < np.abs(records - true).sum()
     np.testing.assert_array_equal(loaded, names["result"].z_ohm)
     torch.testing.assert_close(names["by_run"][1], names["volts"])
     torch.testing.assert_close(names["single_volts"].cpu(), names["volts"].float(), rtol=1e-4, atol=0)
+    Path("bank.dss").write_text("Redirect case/Master.dss\nNew Capacitor.bank bus1=675 kv=4.16 kvar=600\n")
+    with_bank = physgl_torch.PowerFlowGNN(physgl_torch.read_feeder("bank.dss"))
+    off, on = with_bank(*(each[0] for each in inputs), positions=torch.tensor([[0], [1]]))
+    assert (on > off).all()
     with torch.no_grad():
         assert names["loss_kw"](names["best_kvar"]) < names["loss_kw"](names["q_kvar"][0])
 
